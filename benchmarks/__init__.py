@@ -1,0 +1,1 @@
+"""Speed, memory and repeated simulations. Run as ``python -m benchmarks``."""

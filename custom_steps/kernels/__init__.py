@@ -1,0 +1,1 @@
+"""Pure numba functions of arrays and a ``numpy.random.Generator``."""

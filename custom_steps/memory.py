@@ -1,0 +1,56 @@
+"""Refuse, before sampling, a run whose stored draws cannot fit in memory."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import psutil
+import pymc as pm
+
+_GIB = 2**30
+_DEFAULT_TUNE = 1000
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+
+
+def memory_limit() -> int:
+    """Bytes that this process may use: the machine's, or its container's if fewer."""
+    total = int(psutil.virtual_memory().total)
+    try:
+        return min(total, int(_CONTAINER_LIMIT.read_text()))
+    except (OSError, ValueError):
+        return total
+
+
+def _bytes_per_draw(model: pm.Model, wanted: Any) -> dict[str, int]:
+    sizes = {}
+    for variable in model.free_RVs + model.deterministics:
+        if wanted is None or variable.name in wanted:
+            dims = model.named_vars_to_dims.get(variable.name, ())
+            lengths = [len(model.coords.get(dim) or (0,)) for dim in dims]
+            # PyMC records a transformed variable on both scales, unless told what to keep.
+            transformed = wanted is None and model.rvs_to_transforms.get(variable) is not None
+            sizes[variable.name] = 8 * math.prod(lengths) * (2 if transformed else 1)
+    return sizes
+
+
+def check_storage(model: pm.Model, call: Mapping[str, Any]) -> None:
+    """Raise ``MemoryError`` if the ``pm.sample`` call would store more than fits."""
+    if call.get("draws") is None or call.get("trace") is not None:
+        return
+    tune = _DEFAULT_TUNE if call["tune"] is None else call["tune"]
+    draws, chains = call["draws"], call["chains"] or 1
+    sizes = _bytes_per_draw(model, call["var_names"])
+    # Warm-up is recorded too, and the kept draws are copied once into the result.
+    needed = sum(sizes.values()) * chains * (tune + 2 * draws)
+    limit = memory_limit()
+    if needed <= limit:
+        return
+    largest = max(sizes, key=sizes.__getitem__)
+    small = [name for name, size in sizes.items() if size * 20 < sizes[largest]]
+    keep = f"keep only the small variables with pm.sample(var_names={small!r}), " if small else ""
+    raise MemoryError(
+        f"Storing {chains} chains of {tune:,} warm-up and {draws:,} kept draws needs about "
+        f"{needed / _GIB:,.1f} GiB, and this machine has {limit / _GIB:,.1f} GiB. Most of it is "
+        f"{largest!r}. To store less, {keep}or ask for fewer draws, tune or chains."
+    )

@@ -1,0 +1,21 @@
+"""The arguments of the ``pm.sample`` call under way, which PyMC does not pass to steps."""
+
+import inspect
+from typing import Any
+
+_WANTED = ("draws", "tune", "chains", "var_names", "initvals", "trace")
+
+
+def sample_arguments() -> dict[str, Any]:
+    """Read a few public arguments from the enclosing ``pm.sample``; empty if there is none.
+
+    They serve only the check on memory and the choice of a starting point, so the draws are
+    right whether or not they are found.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        module = frame.f_globals.get("__name__")
+        if frame.f_code.co_name == "sample" and module == "pymc.sampling.mcmc":
+            return {name: frame.f_locals.get(name) for name in _WANTED}
+        frame = frame.f_back
+    return {}

@@ -1,0 +1,11 @@
+from .examples.antioquia import fetch_antioquia as fetch_antioquia
+from .examples.canada import fetch_canada as fetch_canada
+from .examples.mexico import fetch_mexico as fetch_mexico
+from .examples.rice_farms import load_rice_farms as load_rice_farms
+from .examples.us_states import load_us_states as load_us_states
+from .simulators.block_rate import simulate_block_rate as simulate_block_rate
+from .simulators.easi import simulate_easi as simulate_easi
+from .simulators.frontier import simulate_frontier as simulate_frontier
+from .simulators.iv import simulate_iv as simulate_iv
+from .simulators.panel import simulate_panel as simulate_panel
+from .tariffs import Tariff as Tariff

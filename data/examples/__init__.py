@@ -1,0 +1,1 @@
+"""Real data sets, read from an installed package or a pinned download."""

@@ -1,0 +1,13 @@
+from .block_rate import BlockRatePriors as BlockRatePriors
+from .block_rate import block_rate_demand as block_rate_demand
+from .distributions.chinese_restaurant import ChineseRestaurant as ChineseRestaurant
+from .distributions.intrinsic_car import IntrinsicCAR as IntrinsicCAR
+from .distributions.inverse_wishart import InverseWishart as InverseWishart
+from .easi_demand import EASIPriors as EASIPriors
+from .easi_demand import easi as easi
+from .frontier import FrontierPriors as FrontierPriors
+from .frontier import spatial_frontier as spatial_frontier
+from .iv import IVPriors as IVPriors
+from .iv import spatial_iv as spatial_iv
+from .panel import PanelPriors as PanelPriors
+from .panel import spatial_panel as spatial_panel

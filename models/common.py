@@ -1,0 +1,75 @@
+"""What every factory does alike: checking options, and stamping its model."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import pymc as pm
+from scipy import sparse
+
+from econzoo.data.stored import FORMAT_VARIABLE, FORMAT_VERSION, SETTINGS_DIM, SPARSE_PARTS
+
+SAMPLERS = ("auto", "paper", "nuts")
+
+Priors = TypeVar("Priors")
+
+
+def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    """Raise unless the argument ``name`` is one of ``choices``."""
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        allowed = ", ".join(repr(choice) for choice in choices)
+        raise ValueError(f"{name} must be one of {allowed}, not {value!r}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    """Raise unless the argument ``name`` is true or false; the text "False" would be true."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+
+
+def check_positive(name: str, value: Any) -> None:
+    """Raise unless ``value`` is None, or finite and above zero throughout."""
+    if value is None:
+        return
+    numbers = np.asarray(list(value.values()) if isinstance(value, Mapping) else value)
+    if numbers.dtype.kind not in "iuf" or not np.all(np.isfinite(numbers) & (numbers > 0)):
+        raise ValueError(f"{name} must be a finite number above zero, not {value!r}.")
+
+
+def resolve_priors(priors: Any, priors_class: type[Priors]) -> Priors:
+    """The priors that ``priors=`` asks for. The class has a ``paper()`` constructor."""
+    if priors is None:
+        return priors_class()
+    if isinstance(priors, str) and priors == "paper":
+        return priors_class.paper()  # type: ignore[attr-defined]
+    if isinstance(priors, priors_class):
+        return priors
+    raise ValueError(f"priors must be None, 'paper' or a {priors_class.__name__}, not {priors!r}.")
+
+
+def new_model(coords: Mapping[str, Any]) -> pm.Model:
+    """An empty model that does not become part of an enclosing ``with pm.Model()``."""
+    return pm.Model(coords=dict(coords), model=None)
+
+
+def stamp(factory: str, **settings: Any) -> None:
+    """Record, in the current model, its factory's name, its settings and the format version."""
+    label = json.dumps({"model": factory, **settings}, default=lambda value: value.tolist())
+    pm.modelcontext(None).add_coord(SETTINGS_DIM, [label])
+    pm.Data(FORMAT_VARIABLE, np.array([FORMAT_VERSION]), dims=SETTINGS_DIM)
+
+
+def store_sparse(name: str, matrix: sparse.sparray) -> tuple[Any, ...]:
+    """Add a sparse matrix to the current model as data; returns its rows, columns and values.
+
+    Functionals read it back with ``Result.sparse(name)``.
+    """
+    entries = sparse.coo_array(matrix)
+    dim = f"{name}_link"
+    pm.modelcontext(None).add_coord(dim, length=entries.nnz)
+    parts = (entries.row.astype(np.int32), entries.col.astype(np.int32), entries.data)
+    return tuple(
+        pm.Data(f"{name}_{ending}", part, dims=dim)
+        for ending, part in zip(SPARSE_PARTS, parts, strict=True)
+    )

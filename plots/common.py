@@ -1,0 +1,31 @@
+"""What the plots share: axes, labels that stay text, and intervals."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import xarray as xr
+from matplotlib.axes import Axes
+
+MAIN_COLOUR = "#1f6fa8"
+SECOND_COLOUR = "#c8553d"
+
+
+def get_axes(ax: Axes | None, figsize: tuple[float, float] = (7.0, 4.5)) -> Axes:
+    """``ax``, or the axes of a new figure."""
+    return plt.subplots(figsize=figsize, layout="constrained")[1] if ax is None else ax
+
+
+def plain(label: Any) -> str:
+    """A user's label as text that Matplotlib prints as it stands, and never reads as math."""
+    text = str(label).removesuffix("T00:00:00.000000000").removesuffix(" 00:00:00")
+    # A legend leaves out labels that begin with an underscore.
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def interval(draws: xr.DataArray, prob: float) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
+    """The lower end, the mean and the upper end of a central interval over chains and draws."""
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
+    sample = ["chain", "draw"]
+    ends = draws.quantile([(1 - prob) / 2, (1 + prob) / 2], dim=sample)
+    return ends.isel(quantile=0, drop=True), draws.mean(sample), ends.isel(quantile=1, drop=True)
