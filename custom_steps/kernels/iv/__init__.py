@@ -1,0 +1,1 @@
+"""Kernels of the spatial instrumental-variables model."""
