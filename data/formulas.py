@@ -1,0 +1,209 @@
+"""From a formula and a table to checked matrices, through formulaic.
+
+The formula is the user's own code. Column names and category labels are never evaluated.
+"""
+
+import ast
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula
+from formulaic.errors import FormulaicError
+from formulaic.transforms import TRANSFORMS
+
+from econzoo.data.labels import first_few, natural_order, tidy
+from econzoo.data.tables import (
+    describe_rows,
+    get_column,
+    holds_numbers,
+    label_column,
+    numeric_column,
+)
+
+_FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p, "abs": np.abs}
+_QUOTED = re.compile(r"""`([^`]*)`|"[^"]*"|'[^']*'""")
+_COLLINEAR = 1e-9
+
+
+@dataclass(frozen=True)
+class Design:
+    """A float matrix with one row per row of the table, and the labels of its columns."""
+
+    matrix: np.ndarray
+    terms: tuple[str, ...]
+
+
+def split_top_level(text: str, separator: str) -> list[str]:
+    """Split at ``separator`` where it stands outside all brackets and quotes."""
+    masked = _QUOTED.sub(lambda match: "_" * len(match[0]), text)
+    parts, start, depth = [], 0, 0
+    for position, character in enumerate(masked):
+        if character == separator and depth == 0:
+            parts.append(text[start:position].strip())
+            start = position + 1
+        depth += (character in "([{") - (character in ")]}")
+    return [*parts, text[start:].strip()]
+
+
+def split_formula(formula: str) -> tuple[str, str]:
+    """The two sides of ``"y ~ x"``."""
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be text such as 'y ~ x', not {type(formula).__name__}.")
+    sides = split_top_level(formula, "~")
+    if len(sides) != 2 or not all(sides):
+        raise ValueError(f"The formula must have the form 'response ~ terms', not {formula!r}.")
+    return sides[0], sides[1]
+
+
+def split_sum(text: str) -> list[str]:
+    """The parts of ``"a + log(b + c)"``."""
+    return split_top_level(text, "+")
+
+
+def _code_columns(code: str, table: pd.DataFrame) -> dict[str, bool]:
+    """The columns in a Python factor, and whether each is computed with (not just a category)."""
+    quoted: dict[str, str] = {}
+
+    def alias(match: re.Match[str]) -> str:
+        if match[1] is None:
+            return match[0]
+        quoted[name := f"_quoted_{len(quoted)}"] = match[1]
+        return name
+
+    nodes = list(ast.walk(ast.parse(_QUOTED.sub(alias, code).strip(), mode="eval")))
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
+    called = {call.func for call in calls}
+    as_labels = {c.args[0] for c in calls if getattr(c.func, "id", "") == "C" and c.args}
+    for node in nodes:
+        if isinstance(node, ast.Compare):
+            operands = [node.left, *node.comparators]
+            if any(isinstance(getattr(operand, "value", 0), str) for operand in operands):
+                as_labels.update(operands)
+    columns: dict[str, bool] = {}
+    for node in nodes:
+        if isinstance(node, ast.Name) and node not in called:
+            name = quoted.get(node.id, node.id)
+            if name in table.columns or name not in {*TRANSFORMS, *_FUNCTIONS}:
+                columns[name] = columns.get(name, False) or node not in as_labels
+    for call in calls:
+        if getattr(call.func, "id", "") == "Q" and isinstance(call.args[0], ast.Constant):
+            columns[str(call.args[0].value)] = holds_numbers(get_column(table, call.args[0].value))
+    return columns
+
+
+def _categories(table: pd.DataFrame, name: str) -> pd.Categorical:
+    values = label_column(table, name)
+    levels = sorted(set(values), key=natural_order)
+    dtype = get_column(table, name).dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        present = set(levels)
+        levels = [x for x in dict.fromkeys(map(tidy, dtype.categories)) if x in present]
+    folded = pd.Index([str(level).casefold() for level in levels])
+    if folded.has_duplicates:
+        alike = [x for x, same in zip(levels, folded.duplicated(False), strict=True) if same]
+        raise ValueError(f"Column {name!r} spells a category in several ways: {first_few(alike)}.")
+    return pd.Categorical(values, categories=pd.Index(levels, dtype=object))
+
+
+def _clean_columns(
+    formula: Formula, table: pd.DataFrame, allow_missing: bool, numbers_only: bool
+) -> pd.DataFrame:
+    numeric: dict[str, bool] = {}
+    for factor in (factor for term in formula for factor in term.factors):
+        used: dict[str, bool] = {}
+        if factor.eval_method.value == "lookup":
+            column = get_column(table, factor.expr)
+            categorical = isinstance(column.dtype, pd.CategoricalDtype)
+            dated = column.dtype.kind in "mM"  # refused, rather than one dummy per date
+            used = {
+                factor.expr: numbers_only or dated or (not categorical and holds_numbers(column))
+            }
+        elif factor.eval_method.value == "python":
+            used = _code_columns(factor.expr, table)
+        for name, computed in used.items():
+            numeric[name] = numeric.get(name, False) or computed
+    columns = {
+        name: numeric_column(table, name, allow_missing=allow_missing)
+        if is_numeric
+        else _categories(table, name)
+        for name, is_numeric in numeric.items()
+    }
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
+
+
+def _evaluate(
+    text: str, table: pd.DataFrame, *, allow_missing: bool = False, numbers_only: bool = False
+) -> Design:
+    try:
+        formula = Formula(tidy(text))
+        if not hasattr(formula, "differentiate") or hasattr(formula, "_structure"):
+            raise ValueError(f"The terms {text!r} must be one sum, without '~' or '|'.")
+        columns = _clean_columns(formula, table, allow_missing, numbers_only)
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            frame = formula.get_model_matrix(columns, context=_FUNCTIONS, na_action="ignore")
+    except (FormulaicError, SyntaxError) as error:
+        raise ValueError(
+            f"The formula part {text!r} cannot be read: {str(error).splitlines()[0]} "
+            "Put a column name with spaces or signs in backticks, as in `net income`."
+        ) from error
+    matrix = np.array(frame, dtype=float, order="C").reshape(len(table), -1)
+    terms = tuple(str(term) for term in frame.columns)
+    gaps = columns.isna().any(axis=1).to_numpy()
+    for term, values in zip(terms, matrix.T, strict=True):
+        if (bad := ~np.isfinite(values) & ~gaps).any():
+            cause = "the log of zero or of a negative number" if "log" in term else "undefined"
+            raise ValueError(
+                f"The term {term!r} is not finite in {describe_rows(table, bad)}: it is {cause}."
+            )
+    matrix[gaps] = np.nan
+    return Design(matrix, terms)
+
+
+def read_design(terms: str, table: pd.DataFrame, *, check: bool = True) -> Design:
+    """The regressors of a right-hand side, with an intercept unless it says ``0 +``.
+
+    ``check=False`` leaves :func:`check_rank` to the caller, who may have more columns to add.
+    """
+    design = _evaluate(terms, table)
+    if check:
+        check_rank(design.matrix, design.terms)
+    return design
+
+
+def read_response(text: str, table: pd.DataFrame, *, allow_missing: bool = False) -> Design:
+    """One numeric column for each part of a left-hand side; NaN in gaps, if those are allowed."""
+    parts = [
+        _evaluate(f"0 + {part}", table, allow_missing=allow_missing, numbers_only=True)
+        for part in split_sum(text)
+    ]
+    terms = tuple(term for part in parts for term in part.terms)
+    if len(set(terms)) != len(parts) or len(terms) != len(parts):
+        raise ValueError(
+            f"Each part of the left-hand side {text!r} must be a different numeric column. "
+            "Write arithmetic inside I(), as in I(cost / output)."
+        )
+    return Design(np.hstack([part.matrix for part in parts]), terms)
+
+
+def check_rank(matrix: np.ndarray, terms: Any) -> None:
+    """Raise if a column is a linear combination of earlier ones, naming them all."""
+    rows, size = matrix.shape
+    if size == 0:
+        return
+    if rows < size:
+        raise ValueError(f"There are {size} terms but only {rows} rows to estimate them from.")
+    lengths = np.linalg.norm(matrix, axis=0)
+    triangle = np.linalg.qr(matrix / np.where(lengths > 0, lengths, 1.0), mode="r")
+    for j in np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR):
+        if lengths[j] == 0:
+            raise ValueError(f"The term {terms[j]!r} is zero in every row: remove it.")
+        loadings = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
+        others = [terms[i] for i in np.flatnonzero(np.abs(loadings) > 1e-6)]
+        raise ValueError(
+            f"The term {terms[j]!r} is collinear with {first_few(others)}: remove one of them."
+        )

@@ -1,0 +1,129 @@
+"""Which unit and period each row of a table belongs to."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from econzoo.data.labels import first_few, label_key, natural_order, storable, tidy
+from econzoo.data.periods import order_periods
+from econzoo.data.tables import describe_rows, get_column, label_column
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The units and periods of a table, in an order that does not depend on its rows' order.
+
+    Attributes
+    ----------
+    units, periods : pandas.Index
+        Sorted labels, fit to be coordinates. A cross-section has the one period 0.
+    unit_index, time_index : numpy.ndarray
+        For each row, its position in ``units`` and in ``periods``.
+    positions : numpy.ndarray or None
+        Where the periods lie in time; None if their labels do not tell their order.
+    unit_name, time_name : hashable or None
+        The columns that the user named.
+    """
+
+    units: pd.Index
+    periods: pd.Index
+    unit_index: np.ndarray
+    time_index: np.ndarray
+    positions: np.ndarray | None
+    unit_name: Any
+    time_name: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of units and of periods."""
+        return len(self.units), len(self.periods)
+
+    @property
+    def row_order(self) -> np.ndarray:
+        """The rows, sorted by unit and then by period."""
+        return np.lexsort((self.time_index, self.unit_index))
+
+    def to_grid(self, values: np.ndarray) -> np.ndarray:
+        """Values by row, laid out as (unit, time, ...), with NaN where there is no row."""
+        grid = np.full((*self.shape, *values.shape[1:]), np.nan)
+        grid[self.unit_index, self.time_index] = values
+        return grid
+
+
+def _index_labels(table: pd.DataFrame, time: Any) -> np.ndarray:
+    index = table.index
+    if isinstance(index, pd.MultiIndex) and time is not None and time in index.names:
+        index = index.droplevel(time)
+    if isinstance(index, pd.MultiIndex):
+        raise ValueError(
+            f"The table's index has the levels {list(index.names)!r}. Say which is which with "
+            "unit= and time=, naming the levels first if they have no names."
+        )
+    return label_column(pd.DataFrame({"index": index}, index=table.index), "index")
+
+
+def _refuse_split_labels(
+    labels: list[Any], index: np.ndarray, other: np.ndarray, name: Any
+) -> None:
+    """Refuse look-alike labels that never meet: they are one id, spelled in two ways."""
+    alike = defaultdict(list)
+    for position, label in enumerate(labels):
+        alike[label_key(str(label).casefold())].append(position)
+    for group in (group for group in alike.values() if len(group) > 1):
+        met = other[np.isin(index, group)]
+        if len(set(met)) == len(met) or len({str(labels[i]) for i in group}) < len(group):
+            raise ValueError(
+                f"Column {name!r} seems to spell one id in several ways: "
+                f"{first_few(labels[i] for i in group)}. Spell each id in one way."
+            )
+
+
+def _relabel(codes: np.ndarray, labels: Any, order: Any) -> tuple[np.ndarray, list[Any]]:
+    return np.argsort(order)[codes].astype(np.int64), [labels[i] for i in order]
+
+
+def read_layout(table: pd.DataFrame, unit: Any = None, time: Any = None) -> Layout:
+    """Read the units and periods of a table from ``read_table``.
+
+    ``unit=None`` takes the units from the index, and ``time=None`` means a cross-section.
+    """
+    if unit is not None and unit == time:
+        raise ValueError(f"unit and time must be different columns, but both are {unit!r}.")
+    ids = _index_labels(table, time) if unit is None else label_column(table, unit)
+    codes, labels = pd.factorize(ids)
+    by_label = sorted(range(len(labels)), key=lambda i: natural_order(labels[i]))
+    unit_index, units = _relabel(codes, labels, by_label)
+
+    periods: list[Any] = [0]
+    time_index = np.zeros(len(table), dtype=np.int64)
+    positions: np.ndarray | None = np.zeros(1)
+    if time is not None:
+        codes, labels = pd.factorize(label_column(table, time))
+        dtype = get_column(table, time).dtype
+        ordered = isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
+        stated = [tidy(category) for category in dtype.categories] if ordered else None
+        order, positions = order_periods(list(labels), time, stated)
+        time_index, periods = _relabel(codes, labels, order)
+        _refuse_split_labels(periods, time_index, unit_index, time)
+    _refuse_split_labels(units, unit_index, time_index, "index" if unit is None else unit)
+
+    cells = pd.Series(unit_index * len(periods) + time_index)
+    if (repeated := cells.duplicated().to_numpy()).any():
+        first = int(np.argmax(repeated))
+        rows = describe_rows(table, cells.to_numpy() == cells[first])
+        source = "the index" if unit is None else f"column {unit!r}"
+        who = f"Unit {first_few([units[unit_index[first]]])} of {source}"
+        if time is None:
+            raise ValueError(
+                f"{who} has duplicate {rows}. A cross-section has one row per unit; a panel "
+                "needs time=."
+            )
+        when = first_few([periods[time_index[first]]])
+        raise ValueError(
+            f"{who} has duplicate {rows} for period {when} of column {time!r}. "
+            f"In all, {repeated.sum():,} rows repeat a unit and period."
+        )
+    return Layout(storable(units), storable(periods), unit_index, time_index, positions, unit, time)

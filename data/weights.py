@@ -1,0 +1,181 @@
+"""Spatial weights in any usual form, lined up with a table's units by label."""
+
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from econzoo.data.labels import first_few, match_labels, tidy
+from econzoo.data.layout import Layout
+from econzoo.data.tables import numeric_column
+
+
+def _is_instance(value: Any, module: str, name: str) -> bool:
+    # These libraries are slow to import, and whoever holds one of their objects has done so.
+    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
+
+
+def _from_links(ids: list[Any], origins: Any, targets: Any, values: Any) -> sparse.csr_array:
+    position = {label: i for i, label in enumerate(ids)}
+    try:
+        ends = [np.array([position[x] for x in end], dtype=np.int64) for end in (origins, targets)]
+    except KeyError as error:
+        raise ValueError(f"The weights name a neighbour, {error}, that is not a unit.") from None
+    shape = (len(ids), len(ids))
+    return sparse.csr_array((np.asarray(values, dtype=float), tuple(ends)), shape=shape)
+
+
+def _from_w(weights: Any) -> tuple[list[Any], sparse.csr_array]:
+    ids = list(weights.id_order)
+    origins = [label for label in ids for _ in weights.neighbors[label]]
+    targets = [other for label in ids for other in weights.neighbors[label]]
+    values = [value for label in ids for value in weights.weights[label]]
+    return ids, _from_links(ids, origins, targets, values)
+
+
+def _from_graph(graph: Any) -> tuple[list[Any], sparse.csr_array]:
+    links, ids = graph.adjacency, list(graph.unique_ids)
+    ends = [links.index.get_level_values(level) for level in (0, 1)]
+    return ids, _from_links(ids, ends[0], ends[1], links.to_numpy())
+
+
+def shapes_by_unit(shapes: Any, unit: Any = None) -> Any:
+    """One geometry per unit of a GeoDataFrame, labelled by its column ``unit`` or its index."""
+    columns = {tidy(name): name for name in getattr(shapes, "columns", ())}
+    if unit is not None and tidy(unit) in columns:
+        ids = pd.Index(shapes[columns[tidy(unit)]])
+    elif unit is not None and unit in shapes.index.names:
+        ids = shapes.index.get_level_values(unit)
+    else:
+        ids = shapes.index
+    geometry = shapes.geometry.set_axis(ids)
+    if (absent := geometry.isna() | geometry.is_empty).any():
+        raise ValueError(f"The map has no shape for {first_few(ids[absent.to_numpy()])}.")
+    if ids.has_duplicates:  # a panel repeats each shape
+        geometry = geometry[
+            ~pd.DataFrame({"id": ids, "shape": geometry.to_wkb().array}).duplicated().to_numpy()
+        ]
+    if geometry.index.has_duplicates:
+        repeated = geometry.index[geometry.index.duplicated()]
+        raise ValueError(
+            f"The map has several shapes for {first_few(repeated)}. Join them with .dissolve()."
+        )
+    return geometry
+
+
+def _from_map(shapes: Any, unit: Any) -> tuple[list[Any], sparse.csr_array]:
+    from libpysal.graph import Graph
+
+    geometry = shapes_by_unit(shapes, unit)
+    if not geometry.geom_type.isin(["Polygon", "MultiPolygon"]).all():
+        raise ValueError(
+            "Contiguity needs polygons. For points, pass weights such as "
+            "libpysal.graph.Graph.build_knn(points, k=5), built on points indexed by unit."
+        )
+    numbered, matrix = _from_graph(
+        Graph.build_contiguity(geometry.reset_index(drop=True), rook=False)
+    )
+    return list(geometry.index[numbered]), matrix
+
+
+def _from_frame(frame: pd.DataFrame) -> tuple[list[Any], sparse.csr_array]:
+    if frame.shape[0] != frame.shape[1]:
+        raise ValueError(
+            f"A DataFrame of weights must be square, with the ids as its index and its columns, "
+            f"not {frame.shape[0]} by {frame.shape[1]}. If the ids are in its first column, give "
+            "read_csv index_col=0."
+        )
+    order = match_labels(
+        frame.index,
+        frame.columns,
+        wanted_in="the weights' index",
+        offered_in="the weights' columns",
+    )
+    tidied = frame.set_axis([tidy(name) for name in frame.columns], axis=1)
+    columns = [numeric_column(tidied, tidied.columns[j]) for j in order]
+    return list(frame.index), sparse.csr_array(np.column_stack(columns))
+
+
+def _from_bare(weights: Any, layout: Layout) -> tuple[list[Any], sparse.csr_array]:
+    size = len(layout.units)
+    if weights.shape != (size, size):
+        raise ValueError(
+            f"The weights have shape {weights.shape}, but the table has {size} units, "
+            f"so they must be {size} by {size}."
+        )
+    if weights.dtype.kind not in "biuf":
+        raise ValueError(f"The weights must be numbers, not of type {weights.dtype}.")
+    seen = pd.unique(layout.unit_index)
+    ids = list(layout.units[seen])
+    # Sorted "naturally" or as plain text: a user may have had either in mind.
+    if (np.diff(seen) < 0).any() or ids != sorted(ids):
+        warnings.warn(
+            "The weights have no labels, so their rows are taken in the order in which the units "
+            f"first appear in the table ({first_few(ids, 3)}), which is not sorted order. To be "
+            "sure, pass pd.DataFrame(weights, index=ids, columns=ids).",
+            UserWarning,
+            stacklevel=5,
+        )
+    return ids, sparse.csr_array(weights.astype(float))
+
+
+def _labelled(weights: Any, layout: Layout) -> tuple[list[Any], sparse.csr_array]:
+    if _is_instance(weights, "libpysal.weights", "W"):
+        return _from_w(weights)
+    if _is_instance(weights, "libpysal.graph", "Graph"):
+        return _from_graph(weights)
+    if any(_is_instance(weights, "geopandas", name) for name in ("GeoDataFrame", "GeoSeries")):
+        return _from_map(weights, layout.unit_name)
+    if isinstance(weights, pd.DataFrame):
+        return _from_frame(weights)
+    if sparse.issparse(weights):
+        return _from_bare(weights, layout)
+    if isinstance(weights, np.ndarray | list):
+        return _from_bare(np.asarray(weights), layout)
+    raise TypeError(
+        "weights must be a libpysal W or Graph, a labelled DataFrame, a GeoDataFrame, a dense or "
+        f"sparse matrix, or None, not {type(weights).__name__}."
+    )
+
+
+def read_weights(weights: Any, layout: Layout) -> sparse.csr_array:
+    """A new sparse matrix whose rows and columns follow ``layout.units``; not standardised.
+
+    Its entries are finite and positive, its diagonal is empty, and an island's row is empty.
+    """
+    ids, matrix = _labelled(weights, layout)
+    try:
+        order = match_labels(layout.units, ids)
+    except ValueError as error:
+        if ids != list(range(len(ids))):
+            raise
+        raise ValueError(
+            f"{error} The weights are only numbered from 0: build them with the table's ids, "
+            "for example from a map whose index holds them."
+        ) from None
+    matrix = sparse.csr_array(matrix[order][:, order])
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    links = matrix.tocoo()
+    for bad, fault in (
+        (~np.isfinite(links.data), "missing or infinite weights"),
+        (links.data < 0, "negative weights"),
+        (links.row == links.col, "weight on themselves; set the diagonal to zero"),
+    ):
+        if bad.any():
+            raise ValueError(
+                f"Units {first_few(layout.units[np.unique(links.row[bad])])} have {fault}."
+            )
+    if matrix.nnz == 0:
+        raise ValueError("No unit has a neighbour. For a model without weights, pass weights=None.")
+    return matrix
+
+
+def row_standardise(matrix: sparse.csr_array) -> sparse.csr_array:
+    """A copy whose rows sum to one; an island's row stays empty."""
+    scaled = sparse.csr_array(matrix, dtype=float, copy=True)
+    scaled.data /= np.repeat(scaled.sum(axis=1), np.diff(scaled.indptr))
+    return scaled

@@ -1,0 +1,70 @@
+"""Statistical checks shared by every sampler's tests, with tolerances from Monte Carlo error."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+from scipy import stats
+
+FALSE_ALARM = 1e-5
+
+
+def z_limit(comparisons):
+    """The |z| that this many right comparisons together pass, except one time in 100,000."""
+    return stats.norm.isf(FALSE_ALARM / (2 * comparisons))
+
+
+def sample(model, draws=500, tune=300, chains=2, random_seed=1, **options):
+    """``pm.sample`` on one core, quietly."""
+    quiet = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
+    return pm.sample(
+        draws, tune=tune, chains=chains, random_seed=random_seed, model=model, **quiet | options
+    )
+
+
+def mean_and_error(draws):
+    """The mean of each element of (chain, draw, ...) values, and its Monte Carlo error."""
+    draws = np.asarray(draws, dtype=float)
+    columns = draws.reshape(*draws.shape[:2], -1).transpose(2, 0, 1)
+    errors = [
+        column.std() / np.sqrt(float(az.ess(column, method="mean"))) if np.ptp(column) else 0.0
+        for column in columns
+    ]
+    return columns.mean(axis=(1, 2)), np.array(errors)
+
+
+def assert_same_posterior(first, second, names):
+    """Means and mean absolute deviations agree within Monte Carlo error.
+
+    Each side is a sampling result, or a dict of (chain, draw, ...) arrays.
+    """
+    scores = {}
+    for name in names:
+        sides = [np.asarray(getattr(side, "posterior", side)[name]) for side in (first, second)]
+        centre = (sides[0].mean(axis=(0, 1)) + sides[1].mean(axis=(0, 1))) / 2
+        for label, values in (("mean", sides), ("spread", [np.abs(s - centre) for s in sides])):
+            (a, error_a), (b, error_b) = map(mean_and_error, values)
+            scores[name, label] = (a - b) / np.maximum(np.hypot(error_a, error_b), 1e-12)
+    limit = z_limit(sum(z.size for z in scores.values()))
+    far = {key: z.round(1) for key, z in scores.items() if not np.all(np.abs(z) < limit)}
+    assert not far, f"z beyond {limit:.1f}: {far}"
+
+
+def invariance_scores(before, after):
+    """z for each statistic having the same mean before and after a transition.
+
+    Row r holds bounded or light-tailed statistics of (parameters, data), for parameters drawn
+    from the prior and data given them (``before``), and after updating the parameters given
+    those data (``after``). A right kernel leaves the joint distribution alone, and the rows are
+    independent, so each paired difference has mean zero (Geweke 2004).
+    """
+    change = np.asarray(after, dtype=float) - np.asarray(before, dtype=float)
+    assert np.isfinite(change).all()
+    error = change.std(axis=0, ddof=1) / np.sqrt(len(change))
+    assert (error > 0).all(), f"statistics {np.flatnonzero(error == 0)} never moved"
+    return change.mean(axis=0) / error
+
+
+def is_invariant(before, after):
+    """Whether :func:`invariance_scores` are all within the limit."""
+    scores = invariance_scores(before, after)
+    return bool(np.abs(scores).max() < z_limit(scores.size))
