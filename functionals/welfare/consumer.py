@@ -1,0 +1,215 @@
+"""The consumer's two problems on a piecewise linear budget, compiled.
+
+Preferences are those that Hausman (1981) recovers from the demand ``s * p**a * Q**b``, or from
+``s + a*p + b*Q`` when ``linear``. A bundle is described by the budget line that supports it: a
+price ``p`` and a virtual income ``Q``. At a kink, ``p`` is the shadow price. Utility levels are
+never formed, since they diverge at a = -1 and b = 1; lines are compared through expenditure.
+"""
+
+import math
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Taste = tuple[bool, float, float, float]  # linear, s, a, b
+
+# Stands in for a price of zero, relative to the last price, so that its log is finite.
+FREE = 1e-100
+
+compiled = njit(cache=True, error_model="numpy")
+
+
+@compiled
+def _demand(taste: Taste, p: float, income: float) -> float:
+    linear, s, a, b = taste
+    if linear:
+        return s + a * p + b * income
+    return s * math.exp(a * math.log(p) + b * math.log(income))
+
+
+@compiled
+def _regular(taste: Taste, p: float, income: float, x: float) -> bool:
+    """Whether the bundle leaves money for other goods and meets the Slutsky condition."""
+    linear, _, a, b = taste
+    slutsky = a + b * x if linear else a + b * p * x / income
+    return slutsky <= 0 and p * x < income
+
+
+@compiled
+def _exprel(z: float) -> float:
+    return math.expm1(z) / z if z != 0 else 1.0
+
+
+@compiled
+def _log1prel(z: float) -> float:
+    return math.log1p(z) / z if z != 0 else 1.0
+
+
+@compiled
+def _compensation(taste: Taste, p0: float, income: float, x0: float, p: float) -> float:
+    """The extra income that keeps the utility of the bundle (p0, income, x0) at price ``p``."""
+    linear, _, a, b = taste
+    if linear:
+        d = p - p0
+        z = b * d
+        curve = (_exprel(z) - 1) / z if abs(z) > 1e-3 else 0.5 + z / 6 + z * z / 24 + z**3 / 120
+        return x0 * d * _exprel(z) + a * d * d * curve
+    step = math.log(p / p0)
+    t = p0 * x0 / income * step * _exprel((1 + a) * step)
+    if (1 - b) * t <= -1:  # the indifference curve never has this slope
+        return -income if t < 0 else math.inf
+    return income * math.expm1(t * _log1prel((1 - b) * t))
+
+
+@compiled
+def _hicksian(taste: Taste, p0: float, income: float, x0: float, p: float) -> tuple[float, float]:
+    """Compensated demand and expenditure at ``p``.
+
+    Past the regular stretch of the indifference curve, demand is infinite in the direction in
+    which it was moving, so that it stays monotone in the price.
+    """
+    spending = income + _compensation(taste, p0, income, x0, p)
+    x = _demand(taste, p, spending)
+    if not _regular(taste, p, spending, x):
+        x = math.inf if p < p0 else -math.inf
+    return x, spending
+
+
+@compiled
+def _shadow_price(
+    taste: Taste, kink: float, low: float, high: float, p0: float, income: float, x0: float
+) -> float:
+    """The price in [low, high] at which demand equals ``kink``, or NaN.
+
+    With ``p0`` zero, ``income`` is what the kink leaves for other goods. Otherwise demand is
+    compensated to the utility of the bundle (p0, income, x0).
+    """
+    linear, s, a, b = taste
+    if linear:
+        if p0 == 0 and x0 == 0:
+            return (kink - s - b * income) / (a + b * kink)
+        d = (kink - x0) / (a + b * x0)
+        return p0 + d * _log1prel(b * d)
+    left, right = math.log(low), math.log(high)
+    at = max(0.5 * (left + right), right - 1)
+    for _ in range(200):  # Newton's method in the log price, kept inside a bracket
+        p = math.exp(at)
+        if p0 == 0:
+            spending = income + p * kink
+            x = _demand(taste, p, spending)
+        else:
+            x, spending = _hicksian(taste, p0, income, x0, p)
+        excess = math.log(x / kink) if x > 0 else -math.inf
+        if abs(excess) < 1e-12:
+            return p
+        if excess > 0:
+            left = at
+        else:
+            right = at
+        at -= excess / (a + b * p * x / spending)
+        if not left < at < right:
+            at = 0.5 * (left + right)
+    return math.nan
+
+
+@compiled
+def _price(taste: Taste, prices: Floats, k: int) -> float:
+    return prices[k] if taste[0] else max(prices[k], FREE * prices[-1])
+
+
+@compiled
+def _best_bundle(
+    taste: Taste, prices: Floats, limits: Floats, fixed: float, income: float
+) -> tuple[float, float, float]:
+    """Maximise utility: the supporting price, virtual less actual income, and the quantity."""
+    nothing = (math.nan, math.nan, math.nan)
+    best = nothing
+    start, bill, last_price, last_x = 0.0, fixed, math.inf, math.inf
+    for k in range(prices.size):
+        price = _price(taste, prices, k)
+        wanted = _demand(taste, price, income - bill + price * start)
+        p, x = price, wanted
+        if wanted < start < last_x:
+            if k > 0 and price < last_price:  # only a Slutsky violation stops at such a corner
+                return nothing
+            x = start
+            p = _shadow_price(taste, start, last_price, price, 0.0, income - bill, 0.0)
+            if taste[0] and k == 0 and taste[2] == 0:
+                return nothing
+        if start <= x <= limits[k]:
+            subsidy = p * start - bill
+            if not _regular(taste, p, income + subsidy, x):
+                return nothing
+            if math.isnan(best[0]) or subsidy - best[1] > _compensation(
+                taste, best[0], income + best[1], best[2], p
+            ):
+                best = (p, subsidy, x)
+        bill += price * (limits[k] - start)
+        if not bill < income:  # the blocks above are out of reach
+            return nothing if wanted > limits[k] else best
+        start, last_price, last_x = limits[k], price, wanted
+    return best
+
+
+@compiled
+def _extra_income(
+    taste: Taste,
+    prices: Floats,
+    limits: Floats,
+    fixed: float,
+    income: float,
+    bundle: tuple[float, float, float],
+) -> float:
+    """The least income that gives the utility of ``bundle`` under a tariff, less ``income``."""
+    p0, subsidy, x0 = bundle
+    virtual = income + subsidy
+    least = math.inf
+    start, bill, last_price, last_x = 0.0, fixed, math.inf, math.inf
+    for k in range(prices.size):
+        price = _price(taste, prices, k)
+        wanted = _hicksian(taste, p0, virtual, x0, price)[0]
+        p, x = price, wanted
+        if wanted < start < last_x:
+            if k == 0 and not taste[0]:
+                return math.nan
+            x = start
+            p = _shadow_price(taste, start, last_price, price, p0, virtual, x0)
+        if start <= x <= limits[k]:
+            extra = _compensation(taste, p0, virtual, x0, p)
+            if not _regular(taste, p, virtual + extra, x):
+                return math.nan
+            least = min(least, extra + (subsidy - (p * start - bill)))
+        if limits[k] == math.inf:
+            break
+        bill += price * (limits[k] - start)
+        start, last_price, last_x = limits[k], price, wanted
+    return least if least < math.inf else math.nan
+
+
+@compiled
+def solve(
+    linear: bool,
+    before: tuple[Floats, Floats, Floats],
+    after: tuple[Floats, Floats, Floats],
+    rows_before: NDArray[np.int64],
+    rows_after: NDArray[np.int64],
+    consumers: Floats,
+) -> Floats:
+    """Return each consumer's equivalent variation, and the quantity chosen under ``after``.
+
+    The tariffs are the arrays of a ``TariffTable``. Each row of ``consumers`` holds an income,
+    ``s``, ``a`` and ``b``. The result is NaN where the demand is not that of any preferences.
+    """
+    out = np.empty((consumers.shape[0], 2))
+    for i in range(consumers.shape[0]):
+        income, old, new = consumers[i, 0], rows_before[i], rows_after[i]
+        taste = (linear, consumers[i, 1], consumers[i, 2], consumers[i, 3])
+        bundle = _best_bundle(taste, after[0][new], after[1][new], after[2][new], income)
+        out[i, 0], out[i, 1] = math.nan, bundle[2]
+        if not math.isnan(bundle[0]):
+            out[i, 0] = _extra_income(
+                taste, before[0][old], before[1][old], before[2][old], income, bundle
+            )
+    return out

@@ -1,0 +1,158 @@
+"""Equivalent and compensating variation between block tariffs."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from econzoo.data.tariffs import Tariff, TariffTable
+from econzoo.functionals.welfare.consumer import solve
+
+Assignment = tuple[TariffTable, ArrayLike]
+
+# Consumers solved at a time: broadcast inputs are never copied whole.
+_CHUNK = 65_536
+
+
+def evaluate(
+    before: Assignment,
+    after: Assignment,
+    *,
+    income: ArrayLike,
+    scale: ArrayLike,
+    price_effect: ArrayLike,
+    income_effect: ArrayLike,
+    linear: bool = False,
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Return the equivalent variation and the new quantity of consumers on several tariffs.
+
+    ``before`` and ``after`` are each a table and the consumers' rows in it. The rows broadcast
+    with the other arrays. With ``linear``, demand is ``scale + price_effect * p +
+    income_effect * income``.
+    """
+    rows = [np.asarray(side[1], dtype=np.int64) for side in (before, after)]
+    values = [np.asarray(v, dtype=float) for v in (income, scale, price_effect, income_effect)]
+    if not np.isfinite(values[0]).all():
+        raise ValueError("income has missing or infinite values.")
+    if not linear and (values[1] <= 0).any():
+        raise ValueError("scale must be positive: it multiplies demand, and is not its log.")
+    for table, row in zip((before[0], after[0]), rows, strict=True):
+        _check_tariffs(table, row, values[0], linear)
+    arrays = np.broadcast_arrays(*rows, *values)
+    out = np.empty((arrays[0].size, 2))
+    for first in range(0, len(out), _CHUNK):
+        old, new, *columns = (array.flat[first : first + _CHUNK] for array in arrays)
+        out[first : first + _CHUNK] = solve(
+            linear, tuple(before[0]), tuple(after[0]), old, new, np.column_stack(columns)
+        )
+    return out[:, 0].reshape(arrays[0].shape), out[:, 1].reshape(arrays[0].shape)
+
+
+def _check_tariffs(
+    table: TariffTable, rows: NDArray[np.int64], income: NDArray[np.float64], linear: bool
+) -> None:
+    if not linear and (table.prices[rows, -1] == 0).any():
+        raise ValueError(
+            "A tariff's last block is free, where constant-elasticity demand is infinite."
+        )
+    income, fixed = np.broadcast_arrays(income, table.fixed_charges[rows])
+    short = income <= fixed
+    if short.any():
+        raise ValueError(
+            f"An income of {income[short][0]:g} does not exceed the fixed charge of "
+            f"{fixed[short][0]:g}. Give both for the same period and in the same money."
+        )
+
+
+def _labelled(before: Tariff, after: Tariff, output: int, *arrays: ArrayLike) -> Any:
+    """Evaluate one pair of tariffs, keeping the labels of xarray inputs."""
+    for tariff in (before, after):
+        if not isinstance(tariff, Tariff):
+            raise TypeError(
+                f"Expected a Tariff; got {type(tariff).__name__}. A flat price p is Tariff(p)."
+            )
+    old, new = (TariffTable.stack([before]), 0), (TariffTable.stack([after]), 0)
+
+    def compute(income: ArrayLike, scale: ArrayLike, a: ArrayLike, b: ArrayLike) -> Any:
+        both = evaluate(old, new, income=income, scale=scale, price_effect=a, income_effect=b)
+        return both[output].copy()[()]
+
+    series = [array for array in arrays if hasattr(array, "iloc")]
+    if any(not other.index.equals(series[0].index) for other in series[1:]):
+        raise ValueError("The pandas inputs have different indexes: align them first.")
+    return xr.apply_ufunc(compute, *arrays, keep_attrs=False)
+
+
+def equivalent_variation(
+    before: Tariff,
+    after: Tariff,
+    *,
+    income: ArrayLike,
+    scale: ArrayLike,
+    price_elasticity: ArrayLike,
+    income_elasticity: ArrayLike,
+) -> Any:
+    """Return the change of income, under ``before``, that is as good as moving to ``after``.
+
+    Demand at a flat price ``p`` is ``scale * p**price_elasticity * income**income_elasticity``.
+    The consumer picks the best block or kink under each tariff.
+
+    Parameters
+    ----------
+    before, after : Tariff
+        The old and the new tariff.
+    income : array_like
+        Income over the billing period, in the tariffs' money.
+    scale, price_elasticity, income_elasticity : array_like
+        The demand function. All four arrays broadcast, by name if they are xarray objects.
+
+    Returns
+    -------
+    ndarray or xarray.DataArray
+        Money; positive is a gain. NaN where a bundle that has to be compared breaks the Slutsky
+        condition, ``price_elasticity + income_elasticity * budget_share <= 0``, or takes the
+        whole income.
+
+    Examples
+    --------
+    >>> from econzoo.data.tariffs import Tariff
+    >>> gain = equivalent_variation(
+    ...     Tariff([2.0, 3.0], [10]), Tariff(2.0),
+    ...     income=1000, scale=4.0, price_elasticity=-0.5, income_elasticity=0.3,
+    ... )
+    >>> round(float(gain), 2)
+    10.26
+    """
+    return _labelled(before, after, 0, income, scale, price_elasticity, income_elasticity)
+
+
+def compensating_variation(
+    before: Tariff,
+    after: Tariff,
+    *,
+    income: ArrayLike,
+    scale: ArrayLike,
+    price_elasticity: ArrayLike,
+    income_elasticity: ArrayLike,
+) -> Any:
+    """Return the most that the consumer would pay, under ``after``, to keep it.
+
+    Positive is a gain. Arguments and result are as for :func:`equivalent_variation`.
+    """
+    return 0.0 - _labelled(after, before, 0, income, scale, price_elasticity, income_elasticity)
+
+
+def quantity_demanded(
+    tariff: Tariff,
+    *,
+    income: ArrayLike,
+    scale: ArrayLike,
+    price_elasticity: ArrayLike,
+    income_elasticity: ArrayLike,
+) -> Any:
+    """Return the quantity that maximises utility under ``tariff``.
+
+    The arrays, and the meaning of NaN, are as for :func:`equivalent_variation`.
+    """
+    return _labelled(tariff, tariff, 1, income, scale, price_elasticity, income_elasticity)
