@@ -1,0 +1,76 @@
+"""The bookkeeping of a guided walk (Gustafson 1998) on many elements at once."""
+
+import math
+
+import numpy as np
+from numba import njit
+
+
+@njit(cache=True)
+def settle_and_propose(
+    colour: int,
+    starts: np.ndarray,
+    members: np.ndarray,
+    row_starts: np.ndarray,
+    rows: np.ndarray,
+    current: np.ndarray,
+    proposed: np.ndarray,
+    x: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Accept or reject each element of one colour, then put the next colour's proposals in x.
+
+    ``members[starts[c]:starts[c + 1]]`` have colour c and share no term of the log density.
+    Element i is in the terms ``rows[row_starts[i]:row_starts[i + 1]]``. The rows of ``work``
+    are each element's move, its exponential variate, its old value and its log ratio.
+    """
+    if colour >= 0:
+        for k in range(starts[colour], starts[colour + 1]):
+            i = members[k]
+            before, after = 0.0, 0.0
+            for r in range(row_starts[i], row_starts[i + 1]):
+                before += current[rows[r]]
+                after += proposed[rows[r]]
+            if not math.isfinite(after):
+                log_ratio = -math.inf
+            else:
+                log_ratio = after - before if math.isfinite(before) else math.inf
+            work[3, i] = log_ratio
+            if log_ratio > -work[1, i]:
+                for r in range(row_starts[i], row_starts[i + 1]):
+                    current[rows[r]] = proposed[rows[r]]
+            else:
+                x[i] = work[2, i]
+    if colour + 2 < starts.shape[0]:
+        for k in range(starts[colour + 1], starts[colour + 2]):
+            i = members[k]
+            work[2, i] = x[i]
+            x[i] += work[0, i]
+
+
+@njit(cache=True)
+def turn_and_tune(
+    work: np.ndarray,
+    direction: np.ndarray,
+    scale: np.ndarray,
+    mean_log_scale: np.ndarray,
+    target: float,
+    iteration: int,
+) -> float:
+    """Turn the rejected elements round, and return the share accepted.
+
+    At warm-up iteration 1, 2, ... each scale takes a Robbins-Monro step towards the target
+    acceptance rate, and joins an average that forgets the early ones. At 0 nothing adapts.
+    """
+    n = direction.shape[0]
+    accepted = 0
+    gain = min(1.0, 3.0 * max(iteration, 1) ** -0.6)
+    for i in range(n):
+        if work[3, i] > -work[1, i]:
+            accepted += 1
+        else:
+            direction[i] = -direction[i]
+        if iteration > 0:
+            scale[i] *= math.exp(gain * (math.exp(min(work[3, i], 0.0)) - target))
+            mean_log_scale[i] += 4.0 / (iteration + 3) * (math.log(scale[i]) - mean_log_scale[i])
+    return accepted / n
