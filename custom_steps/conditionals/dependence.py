@@ -113,14 +113,14 @@ class Dependence:
 
     def _enter(self, node: Any) -> None:
         """Trace the graph inside a node, which running the node would compile."""
-        copy = clone_get_equiv(node.op.inner_inputs, node.op.inner_outputs)
-        for outer, inner in zip(node.inputs, node.op.inner_inputs, strict=True):
+        graph = node.op.fgraph
+        graph = graph.unfreeze() if hasattr(graph, "unfreeze") else graph.clone()
+        for outer, inner in zip(node.inputs, graph.inputs, strict=True):
             self._fixed([outer])
-            self._alias(copy[inner], outer)
-        outputs = [copy[inner] for inner in node.op.inner_outputs]
-        for inner_node in toposort(outputs):
+            self._alias(inner, outer)
+        for inner_node in toposort(graph.outputs):
             self._visit(inner_node)
-        for outer, inner in zip(node.outputs, outputs, strict=True):
+        for outer, inner in zip(node.outputs, graph.outputs, strict=True):
             self._alias(outer, inner)
 
     def _alias(self, new: Any, known: Any) -> None:

@@ -20,14 +20,13 @@ def scheme():
         shift = pm.HalfNormal("shift")
         sigma = pm.LogNormal("sigma", 0.0, 0.5)
         pm.Normal("y", level + shift, sigma, observed=pm.Data("data", Y))
-        steps = [TruncatedNormalBlock([shift], upper=1.0), GuidedWalkMetropolis([sigma])]
-        return model, [*steps, pm.NUTS([level])]
+        return model, [TruncatedNormalBlock([shift], upper=1.0), GuidedWalkMetropolis([sigma])]
 
 
 def sample(scheme, **options):
-    model, steps = scheme
+    model, steps = scheme  # PyMC adds a fresh NUTS for the variable that is left
     options = {"progressbar": False, "compute_convergence_checks": False} | options
-    return pm.sample(model=model, step=steps, chains=2, random_seed=1, **options)
+    return pm.sample(model=model, step=list(steps), chains=2, random_seed=1, **options)
 
 
 def test_the_posterior_matches_quadrature(scheme):

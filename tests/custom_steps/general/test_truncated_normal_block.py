@@ -128,7 +128,7 @@ def test_a_bound_that_another_step_ignores_is_an_error():
 def test_the_precision_is_read_exactly_as_other_variables_move(kind):
     n, rng = 24, np.random.default_rng(0)
     X = np.diff(np.eye(n), axis=0) if kind == "banded" else rng.normal(size=(40, n))
-    with pm.Model() as model:
+    with pm.Model():
         s = pm.Normal("s", shape=3)
         x = pm.Normal("x", 1.0, pt.exp(s[0]), shape=n)
         if kind == "multivariate":
