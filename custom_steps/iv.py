@@ -1,0 +1,137 @@
+"""The fused step of the spatial instrumental-variables model."""
+
+import math
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from econzoo.custom_steps.base import Stats
+from econzoo.custom_steps.fused import FusedStep, Values
+from econzoo.custom_steps.iv_problem import IVProblem, split_covariance
+from econzoo.custom_steps.iv_table import tabulate
+from econzoo.custom_steps.kernels.iv.conditionals import Prior
+from econzoo.custom_steps.kernels.iv.effects import draw_effects
+from econzoo.custom_steps.kernels.iv.sweep import NOISE, RATIO, State, error_covariance, sweep
+
+# A sweep costs a few microseconds, far less than storing a draw.
+SWEEPS = 6
+# Chains start this many standard errors from least squares.
+START_SPREAD = 3.0
+
+
+class _Basis:
+    """Regression coefficients as departures from least squares, on orthonormal columns."""
+
+    def __init__(self, design: np.ndarray, targets: np.ndarray) -> None:
+        self.columns, self._triangle = np.linalg.qr(design)
+        self._inverse = solve_triangular(self._triangle, np.eye(design.shape[1]))
+        scores = targets.T @ self.columns
+        self._centre = scores @ self._inverse.T
+        self.residuals = targets - self.columns @ scores.T
+
+    def inward(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray((coefficients - self._centre) @ self._triangle.T)
+
+    def outward(self, departures: np.ndarray) -> np.ndarray:
+        return self._centre + departures @ self._inverse.T
+
+    def normal(self, mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the precision and shift of a normal prior in these coordinates."""
+        whitener = np.linalg.inv(self._triangle @ root)
+        precision = np.ascontiguousarray(whitener.mT @ whitener)
+        return precision, (precision @ self.inward(mean)[..., None])[..., 0].copy()
+
+
+class IVGibbs(FusedStep):
+    """Collapsed Gibbs sampler for `econzoo.models.spatial_iv`; ``pm.sample`` picks it itself.
+
+    With the spatial effects integrated out, a sweep draws the slopes jointly with the errors'
+    dependence, then the first stage, then the ratio of spatial variance to noise by slice
+    sampling, and the noise. The effects are drawn once per stored draw, as one block.
+
+    Parameters
+    ----------
+    vars : list, optional
+        All the model's free variables, which is the default.
+    model : pymc.Model, optional
+    rng : int or numpy.random.Generator, optional
+    """
+
+    name = "iv_gibbs"
+    problem: IVProblem
+
+    def prepare(self) -> None:
+        problem, given = self.problem, self.problem.prior
+        self._outcome = outcome = _Basis(problem.design, problem.response)
+        self._stage = stage = _Basis(problem.instruments, problem.endogenous)
+        self._columns = np.column_stack(
+            [outcome.residuals, outcome.columns, stage.residuals, stage.columns]
+        )
+        self._stage_squares = stage.residuals.T @ stage.residuals
+        self._table = tabulate(self._columns, problem.graph)
+        control_mean, noise_scale = split_covariance(given.error_scale)
+        spatial = problem.graph is not None
+        self._prior = Prior(
+            *outcome.normal(given.outcome_mean, given.outcome_root),
+            *stage.normal(given.stage_mean, given.stage_root),
+            float(given.error_df),
+            given.error_scale[1:, 1:].copy(),
+            noise_scale,
+            control_mean,
+            float(given.spatial_shape) if spatial else 0.0,
+            float(given.spatial_scale) if spatial else 0.0,
+        )
+
+    def start(self) -> Values:
+        rng, count = self.rng, len(self._columns)
+        variance = (self._outcome.residuals**2).mean()
+        stage_cov = self._stage_squares / count
+        spread = np.sqrt(np.diag(stage_cov))
+        shape = self._prior.stage_shift.shape
+        state = State(
+            START_SPREAD * math.sqrt(variance) * rng.standard_normal(self._prior.beta_shift.size),
+            math.sqrt(variance) / spread * rng.standard_normal(shape[0]),
+            START_SPREAD * spread[:, None] * rng.standard_normal(shape),
+            stage_cov * rng.lognormal(),
+            np.array([variance * rng.lognormal(), rng.lognormal(sigma=2.0)]),
+        )
+        return self._values(state, np.zeros(count))
+
+    def load(self, values: Values) -> None:
+        # The effects are no part of the state: every draw makes them anew.
+        problem = self.problem
+        covariance = np.asarray(values[problem.covariance_name], dtype=float)
+        control, noise = split_covariance(covariance)
+        stage = values["first_stage"] if problem.n_endogenous else self._prior.stage_shift
+        ratio = 1.0 if problem.graph is None else float(values["sigma_spatial"]) ** 2 / noise
+        self._state = State(
+            self._outcome.inward(values[problem.outcome_name]),
+            control,
+            self._stage.inward(stage),
+            covariance[1:, 1:].copy(),
+            np.array([noise, ratio]),
+        )
+
+    def advance(self) -> tuple[Values, Stats]:
+        state, graph, count = self._state, self.problem.graph, len(self._columns)
+        contrast = sweep(
+            self.rng, self._table, self._prior, count, self._stage_squares, state, SWEEPS
+        )
+        effects = None
+        if graph is not None:
+            noise, ratio = state.scales[NOISE], state.scales[RATIO]
+            effects = draw_effects(self.rng, graph, self._columns @ contrast, noise, ratio)
+        return self._values(state, effects), {"acceptance_rate": 1.0}
+
+    def _values(self, state: State, effects: np.ndarray | None) -> Values:
+        problem = self.problem
+        values: Values = {
+            problem.outcome_name: self._outcome.outward(state.beta),
+            problem.covariance_name: error_covariance(state),
+        }
+        if problem.n_endogenous:
+            values["first_stage"] = self._stage.outward(state.stage)
+        if problem.graph is not None:
+            values["sigma_spatial"] = math.sqrt(state.scales[NOISE] * state.scales[RATIO])
+            values["spatial_effect"] = effects
+        return values

@@ -1,0 +1,99 @@
+"""The factory of the spatial instrumental-variables model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from econzoo.custom_steps.iv import IVGibbs
+from econzoo.custom_steps.iv_paper import paper_steps
+from econzoo.custom_steps.iv_problem import IVProblem
+from econzoo.custom_steps.plan import attach_plan
+from econzoo.models.common import SAMPLERS, check_choice, resolve_priors
+from econzoo.models.iv.graph import build_graph
+from econzoo.models.iv.priors import IVPriors, scale_priors
+from econzoo.models.iv.specification import specify
+
+
+def spatial_iv(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    weights: Any,
+    unit: Any = None,
+    form: str = "structural",
+    priors: IVPriors | str | None = None,
+    sampler: str = "auto",
+) -> pm.Model:
+    """Build a linear instrumental-variables model with an intrinsic CAR effect.
+
+    The model of Ramirez-Hassan and Montoya-Blandon (2015), for any number of endogenous
+    regressors x::
+
+        y = [w, x] beta + spatial_effect + u1
+        x = first_stage [w, z] + u2,        (u1, u2) ~ N(0, error_cov)
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ w + [x1 + x2 ~ z1 + z2]"``: the bracket holds the endogenous regressors and
+        their excluded instruments. Without a bracket, the model is a CAR regression.
+    data : pandas.DataFrame
+        One row per unit.
+    weights : libpysal W or Graph, DataFrame, GeoDataFrame, matrix, or None
+        Who neighbours whom, matched to the units by label. Row-standardised and k-nearest
+        weights are read as binary and symmetric. None gives plain Bayesian IV.
+    unit : hashable, optional
+        The column of the units' ids. By default, the index.
+    form : {"structural", "reduced"}
+        Which coefficients get the priors and are sampled. The reduced form regresses y on all
+        the instruments, and recovers ``beta`` and ``error_cov`` from each draw.
+    priors : IVPriors or "paper", optional
+        By default they are proper and scale with the data.
+    sampler : {"auto", "paper", "nuts"}
+        The collapsed `IVGibbs`, the paper's Gibbs scheme, or PyMC's NUTS.
+
+    Returns
+    -------
+    pymc.Model
+        With ``beta`` (term), ``first_stage`` (endogenous, instrument), ``error_cov``,
+        ``spatial_effect`` (unit) and ``sigma_spatial``; and in the reduced form,
+        ``reduced_form`` (instrument) and ``reduced_cov``.
+
+    Raises
+    ------
+    ValueError
+        If there are fewer excluded instruments than endogenous regressors, or the input is bad.
+
+    Warns
+    -----
+    UserWarning
+        If a first-stage F is below 10.
+
+    Examples
+    --------
+    >>> from econzoo import data, models
+    >>> areas = data.simulate_iv("IV", 49, random_seed=1)
+    >>> model = models.spatial_iv("y ~ [x ~ z1 + z2]", areas.data, weights=areas.weights)
+    >>> model.coords["instrument"]
+    ('Intercept', 'z1', 'z2')
+    """
+    check_choice("form", form, ("structural", "reduced"))
+    check_choice("sampler", sampler, SAMPLERS)
+    chosen = resolve_priors(priors, IVPriors)
+    spec = specify(formula, data, weights, unit)
+    n_endogenous = spec.endogenous.shape[1]
+    # With nothing endogenous the two forms are one.
+    reduced = form == "reduced" and n_endogenous > 0
+    problem = IVProblem(
+        np.array(spec.response, dtype=float),
+        np.array(spec.regressors, dtype=float, order="C"),
+        np.array(spec.instruments, dtype=float, order="C"),
+        n_endogenous,
+        reduced,
+        spec.graph,
+        scale_priors(chosen, spec, reduced),
+    )
+    model = build_graph(spec, problem)
+    return attach_plan(model, sampler=sampler, fused=IVGibbs, problem=problem, paper=paper_steps)

@@ -1,0 +1,143 @@
+"""The PyMC graph of the IV model: whole, and right, without any step of ours."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from econzoo.custom_steps.iv_problem import IVProblem
+from econzoo.data.adjacency import Adjacency
+from econzoo.models.common import new_model, stamp
+from econzoo.models.distributions.intrinsic_car import IntrinsicCAR, component_sums
+from econzoo.models.distributions.inverse_wishart import InverseWishart
+from econzoo.models.iv.specification import Specification
+from econzoo.models.pointwise import pointwise
+
+_SQUARE = ("equation", "equation_bis")
+
+
+def _root_inverse_gamma(shape: Any, scale: Any, size: Any) -> Any:
+    return pt.sqrt(pm.InverseGamma.dist(shape, scale, size=size))
+
+
+def _outcome(mean: Any, sd: Any, held_mean: Any, held_sd: Any, stage: Any, size: Any) -> Any:
+    return pm.Normal.dist(mean, sd, size=size)
+
+
+def _outcome_logp(value: Any, mean: Any, sd: Any, held_mean: Any, held_sd: Any, stage: Any) -> Any:
+    return pointwise(_normal(value, mean, sd) + stage, _normal(value, held_mean, held_sd))
+
+
+def _normal(value: Any, mean: Any, sd: Any) -> Any:
+    return -0.5 * ((value - mean) / sd) ** 2 - pt.log(sd) - 0.5 * np.log(2 * np.pi)
+
+
+def _held_out(
+    graph: Adjacency, effect: Any, sigma: Any, errors: Any, noise: Any
+) -> tuple[Any, Any]:
+    """Return the mean and variance of a unit's effect, less its value, given the other units.
+
+    The constraint pins an effect given the others, so what is integrated out is a move that
+    raises this unit by s and lowers its whole component by s / size.
+    """
+    size = graph.degree.size
+    flows = graph.weight * (effect[graph.first] - effect[graph.second])
+    pull = (effect * (graph.share == 0))[graph.first].inc(flows)[graph.second].inc(-flows)
+    others = component_sums(errors, graph.component, size)[graph.component] - errors
+    own = 1 - graph.share
+    precision = graph.degree / sigma**2 + graph.share * own / noise
+    shift = -pull / sigma**2 - graph.share * others / noise
+    return own * shift / precision, own**2 / precision
+
+
+def _recover(problem: IVProblem, instruments: Any, reduced: Any, stage: Any, cov: Any) -> None:
+    """Add the structural coefficients and covariance that the reduced form implies."""
+    k, m = problem.n_exogenous, problem.n_endogenous
+    effects, target = stage[:, k:].T, reduced[k:]
+    if problem.instruments.shape[1] > k + m:
+        # Over-identified: the projection that two-stage least squares makes.
+        triangle = np.linalg.qr(problem.instruments, mode="r")[k:, k:]
+        effects, target = triangle @ effects, triangle @ target
+        effects, target = effects.T @ effects, effects.T @ target
+    slopes = target / effects[0] if m == 1 else pt.linalg.solve(effects, target)
+    beta = pt.concatenate([reduced[:k] - slopes @ stage[:, :k], slopes])
+    pm.Deterministic("beta", beta, dims="term")
+    substitute = pt.eye(m + 1)[0, 1:].set(-slopes)
+    pm.Deterministic("error_cov", substitute @ cov @ substitute.T, dims=_SQUARE)
+
+
+def build_graph(spec: Specification, problem: IVProblem) -> pm.Model:
+    """Return the model. Its one observed variable, ``y``, also carries the first stage's density."""
+    prior, graph = problem.prior, problem.graph
+    k, m = problem.n_exogenous, problem.n_endogenous
+    equations = [spec.response.name, *spec.endogenous]
+    coords = {"unit": spec.units, "term": list(spec.regressors)} | dict.fromkeys(_SQUARE, equations)
+    if m:
+        coords["endogenous"], coords["excluded"] = list(spec.endogenous), list(spec.excluded)
+        coords["instrument"] = list(spec.instruments)
+
+    with new_model(coords) as model:
+        stamp(
+            "spatial_iv",
+            form="reduced" if problem.reduced else "structural",
+            spatial=graph is not None,
+            response=spec.response.name,
+            endogenous=list(spec.endogenous),
+        )
+        design = regressors = pm.Data("regressors", problem.regressors, dims=("unit", "term"))
+        if m:
+            excluded = pm.Data("instruments", spec.excluded.to_numpy(), dims=("unit", "excluded"))
+            instruments = pt.concatenate([regressors[:, :k], excluded], axis=1)
+            design = instruments if problem.reduced else regressors
+        coefficients = pm.MvNormal(
+            problem.outcome_name,
+            prior.outcome_mean,
+            chol=prior.outcome_root,
+            dims="instrument" if problem.reduced else "term",
+        )
+        cov = InverseWishart(
+            problem.covariance_name, nu=prior.error_df, scale=prior.error_scale, dims=_SQUARE
+        )
+        mean, noise, stage_logp = design @ coefficients, cov[0, 0], pt.zeros(())
+        if m:
+            stage = pm.MvNormal(
+                "first_stage",
+                prior.stage_mean,
+                chol=prior.stage_root,
+                dims=("endogenous", "instrument"),
+            )
+            # The outcome given the first stage's errors, whitened by their own covariance.
+            root = pt.linalg.cholesky(cov[1:, 1:])
+            errors = regressors[:, k:].T - stage @ instruments.T
+            white = pt.linalg.solve_triangular(root, errors, lower=True, check_finite=False)
+            loading = pt.linalg.solve_triangular(root, cov[1:, 0], lower=True, check_finite=False)
+            mean, noise = mean + loading @ white, noise - loading @ loading
+            stage_logp = _normal(white, 0.0, 1.0).sum(axis=0) - pt.log(pt.diagonal(root)).sum()
+            if problem.reduced:
+                _recover(problem, instruments, coefficients, stage, cov)
+        shift = variance = 0.0
+        if graph is not None:
+            sigma = pm.CustomDist(
+                "sigma_spatial",
+                prior.spatial_shape,
+                prior.spatial_scale,
+                dist=_root_inverse_gamma,
+                default_transform=pm.distributions.transforms.log,
+            )
+            effect = IntrinsicCAR("spatial_effect", graph, sigma, dims="unit")
+            mean = mean + effect
+            shift, variance = _held_out(graph, effect, sigma, problem.response - mean, noise)
+        pm.CustomDist(
+            "y",
+            mean,
+            pt.sqrt(noise),
+            mean + shift,
+            pt.sqrt(noise + variance),
+            stage_logp,
+            dist=_outcome,
+            logp=_outcome_logp,
+            observed=problem.response,
+            dims="unit",
+        )
+    return model

@@ -1,0 +1,192 @@
+"""The IV model's priors, and their scaling to the data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
+
+from econzoo.custom_steps.iv_problem import IVHyperparameters
+from econzoo.data.labels import first_few
+from econzoo.models.common import check_positive
+from econzoo.models.iv.specification import Specification
+from econzoo.models.iv.strength import residuals
+
+ByTerm = float | Mapping[str, float] | None
+
+# By default a coefficient may move the fit by this many standard deviations of the response.
+_WIDTH = 10.0
+# A CAR effect's marginal sd is near sigma / (0.7 sqrt(neighbours)): Bernardinelli et al. (1995).
+_BERNARDINELLI = 0.7
+
+
+@dataclass(frozen=True)
+class IVPriors:
+    """Priors of `spatial_iv`. What is left as None scales with the data.
+
+    Attributes
+    ----------
+    beta_mean, beta_sd : float or mapping, optional
+        Independent normals for all slopes, or for the terms named. With ``form="reduced"`` they
+        are on the reduced form. The default is a g-prior centred on zero, under which each
+        slope moves the fit by 10 standard deviations of the response.
+    first_stage_mean, first_stage_sd : float or mapping, optional
+        The same for each first-stage equation.
+    intercept_sd : float, optional
+        Makes every intercept normal about zero. By default the prior is on the fit at the
+        regressors' means instead, so that their origins do not matter.
+    error_df : float, optional
+        Degrees of freedom of the errors' inverse Wishart. The default, the number of equations
+        plus one, makes their correlations uniform.
+    error_scale : float or array_like, optional
+        Its scale matrix, or that matrix's diagonal. The default holds least-squares residual
+        variances.
+    spatial_share : float
+        The spatial effects' prior share of the outcome's unexplained variance. One half is the
+        paper's fair prior.
+    spatial_shape, spatial_scale : float, optional
+        Set the inverse gamma prior of ``sigma_spatial**2`` directly.
+    """
+
+    beta_mean: ByTerm = None
+    beta_sd: ByTerm = None
+    first_stage_mean: ByTerm = None
+    first_stage_sd: ByTerm = None
+    intercept_sd: float | None = None
+    error_df: float | None = None
+    error_scale: ArrayLike | None = None
+    spatial_share: float = 0.5
+    spatial_shape: float | None = None
+    spatial_scale: float | None = None
+
+    def __post_init__(self) -> None:
+        scales = ("beta_sd", "first_stage_sd", "intercept_sd", "spatial_scale")
+        for name in (*scales, "error_df", "spatial_share", "spatial_shape"):
+            check_positive(name, getattr(self, name))
+        if self.spatial_share is None or self.spatial_share >= 1:
+            raise ValueError(f"spatial_share must lie between 0 and 1, not {self.spatial_share}.")
+        for name in ("beta_mean", "beta_sd", "first_stage_mean", "first_stage_sd"):
+            given = getattr(self, name)
+            values = given.values() if isinstance(given, Mapping) else [given]
+            if given is not None and not all(_is_number(value) for value in values):
+                raise ValueError(f"{name} must be a finite number, or a dict of them by term.")
+
+    @classmethod
+    def paper(cls) -> "IVPriors":
+        """The priors of Ramirez-Hassan and Montoya-Blandon, with sd 10,000 for flat intercepts."""
+        return cls(
+            beta_sd=1000**0.5,
+            first_stage_sd=1000**0.5,
+            intercept_sd=1e4,
+            error_scale=1.0,
+            spatial_shape=1.0,
+            spatial_scale=0.5,
+        )
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.number) and bool(np.isfinite(value))
+
+
+def _by_position(name: str, given: ByTerm, terms: list[str]) -> dict[int, float]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        return {j: given for j, term in enumerate(terms) if term != "Intercept"}
+    if unknown := [term for term in given if term not in terms]:
+        raise ValueError(
+            f"{name} names {first_few(unknown)}, but its equation has {first_few(terms, 12)}."
+        )
+    return {terms.index(term): value for term, value in given.items()}
+
+
+def _coefficients(
+    priors: IVPriors, name: str, design: pd.DataFrame, target: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and the Cholesky factor of one equation's normal prior."""
+    terms, matrix = list(design), design.to_numpy()
+    count, size = matrix.shape
+    means = _by_position(f"{name}_mean", getattr(priors, f"{name}_mean"), terms)
+    sds = _by_position(f"{name}_sd", getattr(priors, f"{name}_sd"), terms)
+    mean, uncentre = np.zeros(size), np.eye(size)
+    if terms[0] == "Intercept":
+        if priors.intercept_sd is not None:
+            sds = {0: priors.intercept_sd} | sds
+        centres = np.r_[0.0, matrix[:, 1:].mean(axis=0)]
+        if 0 not in sds and 0 not in means:
+            mean[0] = target.mean()
+            uncentre[0] -= centres
+        elif 0 not in sds:
+            raise ValueError(f"{name}_mean sets the Intercept's mean: give its sd as well.")
+        matrix, target = matrix - centres, target - target.mean()
+    spread = _WIDTH * np.sqrt((target**2).mean())
+    default = spread * np.sqrt(count) * np.linalg.inv(np.linalg.qr(matrix, mode="r"))
+    chosen = np.zeros(size)
+    for j, sd in sds.items():
+        default[j], chosen[j] = 0.0, sd
+    for j, value in means.items():
+        mean[j] = value
+    # QR gives the Cholesky factor without squaring the condition number.
+    root = np.linalg.qr((uncentre @ np.hstack([default, np.diag(chosen)])).T, mode="r").T
+    return uncentre @ mean, root * np.sign(np.diag(root))
+
+
+def _given_scale(given: ArrayLike, size: int) -> np.ndarray:
+    scale = np.array(given, dtype=float)
+    if scale.shape in ((), (size,)):
+        scale = np.diag(np.broadcast_to(scale, size))
+    if not (
+        scale.shape == (size, size)
+        and np.isfinite(scale).all()
+        and np.allclose(scale, scale.T, atol=0)
+        and np.linalg.eigvalsh(scale)[0] > 0
+    ):
+        raise ValueError(
+            f"error_scale must be a positive number, {size} of them, or a symmetric positive "
+            f"definite {size} by {size} matrix: the response, then each endogenous regressor."
+        )
+    return scale
+
+
+def scale_priors(priors: IVPriors, spec: Specification, reduced: bool) -> IVHyperparameters:
+    """Fill in, from the data, whatever `priors` leaves open."""
+    y, x, instruments = spec.response.to_numpy(), spec.endogenous.to_numpy(), spec.instruments
+    (count, m), width = x.shape, instruments.shape[1]
+    outcome = _coefficients(priors, "beta", instruments if reduced else spec.regressors, y)
+    stages = [_coefficients(priors, "first_stage", instruments, column) for column in x.T]
+
+    df = m + 2.0 if priors.error_df is None else float(priors.error_df)
+    if df <= m:
+        raise ValueError(f"error_df must exceed {m}, the number of endogenous regressors.")
+    share = 0.0 if spec.graph is None else priors.spatial_share
+    if priors.error_scale is not None:
+        scale = _given_scale(priors.error_scale, m + 1)
+        own = scale[0, 0]
+    else:
+        stage, left = (residuals(values, instruments.to_numpy()) for values in (x, y))
+        weight = max(df - m - 1, 1.0)
+        own = weight * (1 - share) * (residuals(left, stage) ** 2).sum() / (count - width - m)
+        scale = block_diag(own, weight * stage.T @ stage / (count - width))
+        if reduced:
+            # Like the structural prior, this one is centred on there being no endogeneity.
+            basis, triangle = np.linalg.qr(spec.regressors.to_numpy())
+            substitute = np.eye(m + 1)
+            substitute[0, 1:] = np.linalg.solve(triangle, basis.T @ y)[-m:]
+            scale = substitute @ scale @ substitute.T
+
+    # The fair prior: the effects' marginal variance has omega_11's prior, times the odds.
+    neighbours = 0.0 if spec.graph is None else spec.graph.degree.mean()
+    fair = _BERNARDINELLI**2 * neighbours * share / (1 - share) * own / 2
+    shape = priors.spatial_shape or (df - m) / 2
+    return IVHyperparameters(
+        *outcome,
+        np.reshape([mean for mean, _ in stages], (m, width)),
+        np.reshape([root for _, root in stages], (m, width, width)),
+        df,
+        scale,
+        shape,
+        priors.spatial_scale or fair * shape / ((df - m) / 2),
+    )

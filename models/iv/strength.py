@@ -1,0 +1,49 @@
+"""Least-squares measures of how well instruments explain the endogenous regressors."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# Staiger and Stock's (1997) rule of thumb.
+WEAK_F = 10.0
+
+
+def residuals(targets: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """Return what least squares on `design` leaves of `targets`."""
+    basis = np.linalg.qr(design)[0]
+    return targets - basis @ (basis.T @ targets)
+
+
+class FirstStageF(NamedTuple):
+    """One F statistic of the excluded instruments for each endogenous regressor."""
+
+    plain: np.ndarray
+    conditional: np.ndarray
+
+
+def first_stage_f(
+    endogenous: np.ndarray, exogenous: np.ndarray, excluded: np.ndarray
+) -> FirstStageF:
+    """Return the usual F, and Sanderson and Windmeijer's (2016) given the other regressors.
+
+    Instruments that move two regressors alike pass the first test and fail the second.
+    """
+    x, z = residuals(endogenous, exogenous), residuals(excluded, exogenous)
+    (count, m), width = x.shape, z.shape[1]
+    x = x / np.linalg.norm(x, axis=0)
+    unexplained = residuals(x, z)
+    explained = x - unexplained
+    spare = count - exogenous.shape[1] - width
+
+    def statistic(combinations: np.ndarray, restrictions: int) -> np.ndarray:
+        top, bottom = (
+            ((part @ combinations) ** 2).sum(axis=0) for part in (explained, unexplained)
+        )
+        return top / restrictions / (bottom / spare)
+
+    # Each regressor less its two-stage least-squares fit on the others.
+    combinations = np.eye(m)
+    for j in range(m):
+        others = np.arange(m) != j
+        combinations[others, j] = -np.linalg.lstsq(explained[:, others], explained[:, j])[0]
+    return FirstStageF(statistic(np.eye(m), width), statistic(combinations, width - m + 1))
