@@ -68,7 +68,7 @@ def _recover(problem: IVProblem, instruments: Any, reduced: Any, stage: Any, cov
 
 
 def build_graph(spec: Specification, problem: IVProblem) -> pm.Model:
-    """Return the model. Its one observed variable, ``y``, also carries the first stage's density."""
+    """Return the model, whose one observed variable also carries the first stage's density."""
     prior, graph = problem.prior, problem.graph
     k, m = problem.n_exogenous, problem.n_endogenous
     equations = [spec.response.name, *spec.endogenous]

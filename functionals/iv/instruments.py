@@ -1,0 +1,61 @@
+"""How strongly the excluded instruments move the endogenous regressors."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from econzoo.functionals.results import read_result
+from econzoo.models.iv.strength import first_stage_f, residuals
+
+
+def instrument_strength(idata: Any, *, draws: int | None = None) -> xr.Dataset:
+    """Return the first stage's F statistics, and the posterior of what they estimate.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        From sampling `spatial_iv` with a bracket in its formula.
+    draws : int, optional
+        Use this many draws of each chain.
+
+    Returns
+    -------
+    xarray.Dataset
+        For each ``endogenous`` regressor:
+
+        ``first_stage_f``
+            The least-squares F of the excluded instruments. Below 10 is weak.
+        ``conditional_f``
+            Sanderson and Windmeijer's F, given the other endogenous regressors. With several,
+            this is the one to read.
+        ``concentration`` (chain, draw)
+            The concentration parameter per excluded instrument, which F - 1 estimates.
+        ``partial_r2`` (chain, draw)
+            The instruments' share of the variance that the exogenous regressors leave.
+    """
+    result = read_result(idata, "spatial_iv", draws)
+    names = result.settings["endogenous"]
+    if not names:
+        raise ValueError("This model has no instruments: its formula has no [x ~ z] bracket.")
+    regressors = result.constants["regressors"].transpose("unit", "term").to_numpy()
+    excluded = result.constants["instruments"].transpose("unit", "excluded").to_numpy()
+    exogenous, endogenous = np.hsplit(regressors, [regressors.shape[1] - len(names)])
+    statistics = first_stage_f(endogenous, exogenous, excluded)
+
+    stage = result["first_stage"].sel(endogenous=names)
+    stage = stage.sel(instrument=result.constants["excluded"].to_numpy())
+    triangle = np.linalg.qr(residuals(excluded, exogenous), mode="r")
+    explained = ((stage.to_numpy() @ triangle.T) ** 2).sum(axis=-1)
+    covariance = result["error_cov"].sel(equation=names, equation_bis=names).to_numpy()
+    signal = explained / np.diagonal(covariance, axis1=-2, axis2=-1)
+    dims = ("chain", "draw", "endogenous")
+    return xr.Dataset(
+        {
+            "first_stage_f": ("endogenous", statistics.plain),
+            "conditional_f": ("endogenous", statistics.conditional),
+            "concentration": (dims, signal / excluded.shape[1]),
+            "partial_r2": (dims, signal / (signal + len(excluded) - exogenous.shape[1])),
+        },
+        coords={dim: stage[dim] for dim in dims},
+    )
