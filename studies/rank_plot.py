@@ -1,0 +1,57 @@
+"""The picture of a calibration: each parameter's ranks against what chance allows."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from econzoo.studies.uniformity import band, cumulative_counts
+
+
+def plot_ranks(ranks: pd.DataFrame, levels: int, kind: str, prob: float, ax: Any) -> np.ndarray:
+    """One panel for each column of ``ranks``. See :meth:`Calibration.plot`."""
+    if kind not in ("ecdf", "hist"):
+        raise ValueError(f"kind must be 'ecdf' or 'hist', not {kind!r}.")
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
+    count = ranks.shape[1]
+    if ax is None:
+        columns = min(count, 4)
+        rows = -(-count // columns)
+        size = (0.6 + 2.8 * columns, 0.4 + 2.2 * rows)
+        figure = plt.figure(figsize=size, layout="constrained")
+        ax = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+        figure.supxlabel("Rank of the truth among the draws, as a share", fontsize="medium")
+        name = "ECDF less uniform" if kind == "ecdf" else "Relative frequency"
+        figure.supylabel(name, fontsize="medium")
+    axes = np.ravel(ax)
+    if axes.size < count:
+        raise ValueError(f"ax has {axes.size} axes, but there are {count} parameters to plot.")
+    for panel, (label, column) in zip(axes, ranks.items(), strict=False):
+        (_ecdf if kind == "ecdf" else _hist)(panel, column.dropna().to_numpy(int), levels, prob)
+        panel.set_title(str(label), parse_math=False, fontsize="medium")
+        panel.set_xlim(0, 1)
+    return axes[:count]
+
+
+def _ecdf(ax: Any, ranks: np.ndarray, levels: int, prob: float) -> None:
+    share = np.arange(levels + 1) / levels
+    counts = [*band(len(ranks), levels, prob), cumulative_counts(ranks, levels)]
+    lower, upper, seen = (np.r_[0, count / len(ranks), 1] - share for count in counts)
+    ax.fill_between(share, lower, upper, color="0.88", linewidth=0)
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    ax.plot(share, seen)
+
+
+def _hist(ax: Any, ranks: np.ndarray, levels: int, prob: float) -> None:
+    edges = np.unique(np.linspace(0, levels, 11).round().astype(int))
+    share = np.diff(edges) / levels
+    expected = len(ranks) * share
+    # Bonferroni, so that the band holds for all bars at once.
+    lower, upper = stats.binom.interval(1 - (1 - prob) / share.size, len(ranks), share)
+    ax.stairs(upper / expected, edges / levels, baseline=lower / expected, fill=True, color="0.88")
+    ax.axhline(1, color="0.6", linewidth=0.8)
+    ax.stairs(np.histogram(ranks, edges)[0] / expected, edges / levels, linewidth=1.5)
+    ax.set_ylim(bottom=0)

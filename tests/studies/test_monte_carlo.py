@@ -1,0 +1,82 @@
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+
+from econzoo.studies import Simulation, monte_carlo
+from support.studies import QUIET, build, exact, simulate
+
+
+def test_bias_rmse_and_coverage_are_those_of_theory():
+    def at_two(random_seed):
+        return Simulation(np.random.default_rng(random_seed).normal(2, 1, 2), {"mean": [2, 2]})
+
+    n = 600
+    study = monte_carlo(at_two, exact, n, prob=0.9, **QUIET)
+    # The estimate is N(1, 1/4), and the interval reaches 1.163 either side of it.
+    row = study.summary().loc["mean[0]"]
+    assert row["bias_se"] == pytest.approx(0.5 / n**0.5, rel=0.15)
+    assert abs(row["bias"] + 1) < 4.5 * row["bias_se"]
+    assert abs(row["rmse"] - 1.25**0.5) < 4.5 * row["bias_se"]
+    assert abs(row["coverage"] - 0.628) < 4.5 * row["coverage_se"]
+    pooled = study.summary("variable").loc["mean"]
+    assert pooled["bias"] == pytest.approx(study.summary()["bias"].mean())
+    assert pooled["replications"] == n
+
+
+def test_a_fused_step_is_run_without_pm_sample(monkeypatch):
+    monkeypatch.delattr(pm, "sample")
+    study = monte_carlo(
+        simulate,
+        build,
+        3,
+        derive=lambda values, _: {"gap": values["mean"][:, 0] - values["mean"][:, 1]},
+        measure=lambda draws, simulated: {"n": len(draws["mean"]), "y": simulated.data[0]},
+        draws=200,
+        chains=2,
+        **QUIET,
+    )
+    table = study.estimates.set_index(["parameter", "replication"])[["truth", "mean"]]
+    np.testing.assert_allclose(table.loc["twice[left]"], 2 * table.loc["mean[left]"])
+    np.testing.assert_allclose(table.loc["gap"], table.loc["mean[left]"] - table.loc["mean[right]"])
+    assert (study.measures["n"] == 400).all()
+    assert np.abs(table.loc["mean[left]", "mean"] - study.measures["y"] / 2).max() < 4.5 * 0.036
+    assert study.estimates["r_hat"].max() < 1.05
+
+
+def test_an_edited_model_goes_through_pm_sample():
+    def edited(simulated):
+        with build(simulated) as model:
+            pm.Potential("pull", -50 * (model["mean"] - 10) ** 2)
+        return model
+
+    uncompiled = {"nuts_sampler": "pymc", "compile_kwargs": {"mode": "FAST_COMPILE"}}
+    study = monte_carlo(simulate, edited, 1, draws=30, tune=60, sample_kwargs=uncompiled, **QUIET)
+    assert study.summary().loc["mean[left]", "mean"] > 9
+
+
+def test_a_labelled_truth_is_matched_by_label():
+    def backwards(random_seed):
+        return Simulation(np.zeros(2), {"mean": pd.Series({"right": 2.0, "left": 1.0})})
+
+    truth = monte_carlo(backwards, build, 1, **QUIET).summary()["truth"]
+    assert truth.to_dict() == {"mean[left]": 1.0, "mean[right]": 2.0}
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"var_names": ["twice"]}, RuntimeError, "'twice', but the posterior does not"),
+        ({"build": lambda _: {"mean": np.zeros((20, 3))}}, RuntimeError, r"has shape \(2,\)"),
+        ({"build": lambda _: {"mean": np.full((20, 2), np.nan)}}, RuntimeError, "not finite"),
+        ({"build": lambda _: {"other": np.zeros(20)}}, RuntimeError, "names none"),
+        ({"build": lambda _: None}, RuntimeError, "build must return"),
+        ({"simulate": lambda random_seed: 3}, RuntimeError, "simulate must return"),
+        ({"prob": 95}, ValueError, "prob"),
+        ({"replications": 0}, ValueError, "replications"),
+        ({"executor": "dask", "cores": None}, TypeError, "executor must be"),
+    ],
+)
+def test_mistakes_are_named(options, error, message):
+    with pytest.raises(error, match=message):
+        monte_carlo(**{"simulate": simulate, "build": exact, "replications": 2} | QUIET | options)

@@ -1,0 +1,124 @@
+"""Workers, failures and resuming, which the two studies share."""
+
+import os
+import signal
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import cloudpickle
+import pandas as pd
+import pytest
+
+import support.studies
+from econzoo.studies import calibrate, monte_carlo
+from support.studies import QUIET, exact, simulate
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+
+
+def study(build=exact, replications=8, **options):
+    return monte_carlo(simulate, build, replications, **QUIET | options)
+
+
+@pytest.fixture(scope="module")
+def reference():
+    cloudpickle.register_pickle_by_value(support.studies)  # a new process cannot import it
+    yield study().estimates
+    cloudpickle.unregister_pickle_by_value(support.studies)
+
+
+def test_local_processes_and_threads_give_the_same_results(reference):
+    apart = study(cores=2, measure=lambda *_: {"process": os.getpid()})
+    pd.testing.assert_frame_equal(apart.estimates, reference)
+    assert len(set(apart.measures["process"]) - {os.getpid()}) == 2
+    with ThreadPoolExecutor(3) as threads:
+        pd.testing.assert_frame_equal(study(executor=threads, cores=None).estimates, reference)
+    assert not study(random_seed=2).estimates.equals(reference)
+
+
+def test_a_dask_cluster_gives_the_same_results(reference):
+    distributed = pytest.importorskip("distributed")
+    loopback = {"host": "127.0.0.1", "dashboard_address": None}
+    loopback["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        apart = study(executor=client, cores=None, measure=lambda *_: {"process": os.getpid()})
+        on_cluster = QUIET | {"executor": client.get_executor(), "cores": None}
+        ranks = calibrate(simulate, exact, 8, **on_cluster).ranks
+    pd.testing.assert_frame_equal(apart.estimates, reference)
+    assert os.getpid() not in set(apart.measures["process"])
+    pd.testing.assert_frame_equal(ranks, calibrate(simulate, exact, 8, **QUIET).ranks)
+
+
+@pytest.mark.parametrize("how", ["raises", "dies"])
+def test_a_failure_is_reported_loses_no_others_and_is_tried_again(reference, how, tmp_path):
+    unlucky = reference.query("replication == 3")["truth"].iloc[0]
+
+    def fragile(simulated):
+        if simulated.truth["mean"][0] == unlucky:
+            if how == "dies":
+                os._exit(1)
+            raise ZeroDivisionError("bad luck")
+        return exact(simulated)
+
+    with pytest.warns(UserWarning, match="1 of 8 replications failed"):
+        broken = study(fragile, cores=2, path=tmp_path / "study")
+    assert list(broken.failures) == [3]
+    assert ("bad luck" if how == "raises" else "terminated abruptly") in broken.failures[3]
+    others = reference.query("replication != 3").reset_index(drop=True)
+    pd.testing.assert_frame_equal(broken.estimates, others)
+    pd.testing.assert_frame_equal(study(path=tmp_path / "study").estimates, reference)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_a_killed_run_resumes_where_it_stopped(reference, tmp_path):
+    path, calls = tmp_path / "deep" / "study.jsonl", []
+
+    def counted(simulated, last=None):
+        calls.append(1)
+        if len(calls) == last:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return exact(simulated)
+
+    if (child := os.fork()) == 0:
+        try:
+            study(partial(counted, last=6), path=path)
+        finally:
+            os._exit(0)
+    assert os.WIFSIGNALED(os.waitpid(child, 0)[1])
+    path.write_bytes(path.read_bytes()[:-40])  # and the fifth was half written
+    resumed = study(counted, path=path, random_seed=None)
+    pd.testing.assert_frame_equal(resumed.estimates, reference)
+    assert len(calls) == 1 + 4  # one to verify
+    pd.testing.assert_frame_equal(study(counted, path=path, verify=False).estimates, reference)
+    assert len(calls) == 5
+    assert len(study(path=path, replications=3).estimates) == 6
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"random_seed": 2}, "random_seed=1, not 2"),
+        ({"prob": 0.5}, "prob=0.95, not 0.5"),
+        ({"build": partial(exact, shift=0.01)}, "no longer gives"),
+    ],
+)
+def test_another_study_is_never_mixed_in(change, message, tmp_path):
+    study(replications=2, path=tmp_path / "study")
+    with pytest.raises(ValueError, match=message):
+        study(path=tmp_path / "study", **change)
+
+
+def test_a_file_that_is_not_a_study_is_left_alone(tmp_path):
+    (path := tmp_path / "farms.csv").write_text("id,output\n1,2\n")
+    with pytest.raises(ValueError, match="not a saved study"):
+        study(path=path)
+    assert path.read_text() == "id,output\n1,2\n"
+
+
+def test_progress_is_shown(capsys):
+    study(progressbar=True)
+    assert "8/8" in capsys.readouterr().err
