@@ -1,0 +1,1 @@
+"""Kernels for Dirichlet-process mixtures of normals with a normal-inverse-Wishart base."""

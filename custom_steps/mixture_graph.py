@@ -1,0 +1,107 @@
+"""Finding the mixtures in a PyMC model: which labels and components feed which variable."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import pymc as pm
+from pytensor.graph.traversal import ancestors
+
+
+class LabelsOp:
+    """Marks the Op of Dirichlet-process labels. Its first parameter is the concentration."""
+
+
+class ComponentsOp:
+    """Marks the Op of components. Its parameters begin with those of a ``BaseMeasure``."""
+
+
+class MixtureOp:
+    """Marks the Op of a variable whose errors are a mixture of normals.
+
+    Its first two parameters are the labels and the components.
+    """
+
+    def errors(self, value: Any, *parameters: Any) -> Any:
+        """The points that are clustered, one per row, as a graph."""
+        raise NotImplementedError
+
+    def other_parameters(self, *parameters: Any) -> list[Any]:
+        """The parameters that must not depend on the labels or components."""
+        return list(parameters[2:])
+
+    def density_parameters(self, *parameters: Any) -> list[Any]:
+        """The parameters on which the joint density depends."""
+        return list(parameters)
+
+
+def parameters_of(variable: Any) -> list[Any]:
+    """The parameters of a random variable's distribution."""
+    return list(variable.owner.op.dist_params(variable.owner))
+
+
+def has_op(variable: Any, mark: type) -> bool:
+    """Whether a variable comes from an Op with this mark."""
+    return variable.owner is not None and isinstance(variable.owner.op, mark)
+
+
+def depends_on(model: pm.Model, graphs: Iterable[Any], variables: Iterable[Any]) -> bool:
+    """Whether any graph uses any of the variables, other than through another random variable."""
+    used = set(ancestors(list(graphs), blockers=model.basic_RVs))
+    return any(variable in used for variable in variables)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Variables that are updated together; each may be None.
+
+    ``outcome`` is the variable given which the components are conjugate, and ``remainder`` lists
+    the other terms of the model that use the labels or the components.
+    """
+
+    labels: Any
+    components: Any
+    outcome: Any
+    remainder: list[Any]
+
+
+def users_of(model: pm.Model, variables: list[Any]) -> list[Any]:
+    """The random variables and potentials whose log density has these as parameters."""
+    users = [term for term in model.potentials if depends_on(model, [term], variables)]
+    for rv in model.basic_RVs:
+        inputs = rv.owner.inputs
+        if has_op(rv, MixtureOp):
+            inputs = rv.owner.op.density_parameters(*parameters_of(rv))
+        if depends_on(model, inputs, variables):
+            users.append(rv)
+    return users
+
+
+def _is_conjugate(model: pm.Model, outcome: Any) -> bool:
+    parameters = parameters_of(outcome)
+    labels, components = parameters[:2]
+    if components not in model.free_RVs or not has_op(components, ComponentsOp):
+        return False
+    others = outcome.owner.op.other_parameters(*parameters) + parameters_of(components)
+    if labels in model.free_RVs and has_op(labels, LabelsOp):
+        return not depends_on(model, others + parameters_of(labels), [labels, components])
+    return not depends_on(model, [labels, *others], [components])
+
+
+def find_mixtures(model: pm.Model, variables: list[Any]) -> list[Mixture]:
+    """Group labels and components; labels bring along the components that they must redraw."""
+    outcomes = [rv for rv in model.basic_RVs if has_op(rv, MixtureOp) and _is_conjugate(model, rv)]
+    mixtures, done = [], set()
+    for variable in sorted(variables, key=lambda rv: not has_op(rv, LabelsOp)):
+        if variable in done:
+            continue
+        place = 0 if has_op(variable, LabelsOp) else 1
+        outcome = next((rv for rv in outcomes if parameters_of(rv)[place] is variable), None)
+        labels, components = (None, variable) if place else (variable, None)
+        if outcome is not None:
+            components = parameters_of(outcome)[1]
+        updated = [rv for rv in (labels, components) if rv is not None]
+        done.update(updated)
+        remainder = [term for term in users_of(model, updated) if term is not outcome]
+        mixtures.append(Mixture(labels, components, outcome, remainder))
+    return mixtures
