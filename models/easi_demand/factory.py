@@ -1,0 +1,140 @@
+"""The factory of the EASI demand system."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from econzoo.custom_steps.easi import EASIGibbs, paper_steps
+from econzoo.custom_steps.plan import attach_plan
+from econzoo.models.common import SAMPLERS, check_choice, check_flag, resolve_priors
+from econzoo.models.easi_demand import scaling
+from econzoo.models.easi_demand.columns import as_names
+from econzoo.models.easi_demand.graph import build_graph
+from econzoo.models.easi_demand.priors import EASIPriors
+from econzoo.models.easi_demand.specification import read_survey
+
+
+def _check_count(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"{name} must be a whole number, at least 1, not {value!r}.")
+
+
+def easi(
+    data: pd.DataFrame,
+    *,
+    shares: Sequence[str] | Mapping[str, str],
+    prices: Sequence[str] | Mapping[str, str],
+    expenditure: str,
+    demographics: Sequence[str] = (),
+    degree: int = 3,
+    interactions: Sequence[str] = ("demographics", "prices"),
+    errors: str = "dp",
+    symmetry: bool = True,
+    regular: bool = False,
+    price_index: str | None = None,
+    reference: Hashable = "median",
+    endogeneity: str = "likelihood",
+    stored_clusters: int = 50,
+    priors: EASIPriors | str | None = None,
+    sampler: str = "auto",
+) -> pm.Model:
+    """Build a censored EASI demand system, after Ramirez-Hassan and Lopez-Vera.
+
+    Latent budget shares are ``sum(b[r] y^r) + C'z + D'z y + A p + B p y + error``, for log prices
+    p, demographics z and real expenditure ``y = (x - p'w + p'Ap/2) / (1 - p'Bp/2)``. A good whose
+    latent share is negative is not bought, and the others are rescaled to sum to one.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame
+        One row per household, labelled by the index.
+    shares : list of str, or dict
+        The columns of budget shares, which name the goods; or a dict from good to column.
+    prices : list of str, or dict
+        The columns of prices, in levels and in the order of the shares; or a dict by good.
+    expenditure : str
+        The column of total expenditure (income, in an incomplete system), in levels.
+    demographics : list of str
+        Numeric or categorical columns.
+    degree : int
+        The degree of the Engel curves.
+    interactions : list of str
+        Which of ``"demographics"`` (``D``) and ``"prices"`` (``B``) interact with y.
+    errors : {"dp", "normal"}
+        Tastes from a Dirichlet-process mixture of normals, or from one normal.
+    symmetry : bool
+        Whether ``A`` and ``B`` are symmetric. ``symmetry_test`` needs a fit without it.
+    regular : bool
+        Whether to impose monotonicity and concavity at the reference household.
+    price_index : str, optional
+        The column of a price index of the whole budget, for an incomplete system. The rest of the
+        budget becomes the good ``"numeraire"``, or is the last share if that has no price.
+    reference : "median", row label or None
+        The household at which p, x and z are zero. The median one has the median of each column,
+        the commonest categories and the mean shares. None takes the table as already normalised.
+    endogeneity : {"likelihood", "instruments"}
+        y depends on the shares. The exact likelihood accounts for that by its Jacobian; the paper
+        uses a first stage on real expenditure at the mean shares.
+    stored_clusters : int
+        How many of the largest clusters have their means and covariances stored. It does not
+        limit the number of clusters or change the posterior.
+    priors : EASIPriors or "paper", optional
+    sampler : {"auto", "paper", "nuts"}
+        ``"nuts"`` serves only normal errors without ``regular``.
+
+    Returns
+    -------
+    pymc.Model
+        With ``A``, ``B`` (good, price), ``b`` (power, good), ``C`` and ``D`` (demographic, good),
+        and for the mixture ``cluster`` (household), ``concentration`` and ``n_clusters``.
+
+    Examples
+    --------
+    >>> from econzoo import data, models
+    >>> survey = data.simulate_easi(200, random_seed=1)
+    >>> model = models.easi(survey.data, **survey.columns, degree=2)
+    >>> model.coords["good"]
+    ('good1', 'good2', 'good3', 'good4')
+    """
+    _check_count("degree", degree)
+    _check_count("stored_clusters", stored_clusters)
+    check_choice("errors", errors, ("dp", "normal"))
+    check_choice("endogeneity", endogeneity, ("likelihood", "instruments"))
+    check_choice("sampler", sampler, SAMPLERS)
+    check_flag("symmetry", symmetry)
+    check_flag("regular", regular)
+    interactions = as_names("interactions", () if interactions is None else interactions)
+    for interaction in interactions:
+        check_choice("Each of interactions", interaction, ("demographics", "prices"))
+    if sampler == "nuts" and (errors == "dp" or regular):
+        obstacle = "the edge of regular=True" if regular else "the labels of errors='dp'"
+        raise ValueError(f"sampler='nuts' cannot handle {obstacle}. Use sampler='auto'.")
+    chosen = resolve_priors(priors, EASIPriors)
+
+    survey = read_survey(data, shares, prices, expenditure, demographics, price_index, reference)
+    typical = scaling.typical_shares(survey, chosen)
+    at_reference = typical if survey.reference_row is None else survey.shares[survey.reference_row]
+    frame = scaling.choose_coordinates(survey, chosen, int(degree), interactions, bool(symmetry))
+    stage = None
+    if endogeneity == "instruments":
+        stage = scaling.fit_first_stage(survey, frame, typical)
+        frame = stage.coordinates
+    stored = int(stored_clusters) if errors == "dp" else None
+    problem = scaling.build_problem(
+        survey, chosen, frame, stage, stored, at_reference if regular else None
+    )
+    settings = {
+        "errors": errors,
+        "regular": bool(regular),
+        "price_columns": survey.price_columns,
+        "reference_row": survey.reference_row,
+        "reference_shares": at_reference,
+        "reference_expenditure": survey.reference_expenditure,
+        "base_measure": list(problem.base),
+        "coordinates": scaling.store_coordinates(frame),
+    }
+    model = build_graph(survey, problem, stage, settings)
+    return attach_plan(model, sampler=sampler, fused=EASIGibbs, problem=problem, paper=paper_steps)
