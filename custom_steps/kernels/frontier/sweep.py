@@ -1,0 +1,61 @@
+"""One draw of the frontier: every update in turn, several times over."""
+
+import math
+
+import numpy as np
+from numba import njit
+
+from econzoo.custom_steps.kernels.frontier.groups import Groups, update_groups
+from econzoo.custom_steps.kernels.frontier.hamiltonian import (
+    LEAP,
+    LEVEL_STEP,
+    ROUNDS,
+    Tuning,
+    update_jointly,
+)
+from econzoo.custom_steps.kernels.frontier.inefficiency import update_inefficiencies
+from econzoo.custom_steps.kernels.frontier.parameters import (
+    update_coefficients,
+    update_effects_and_noise,
+    update_mean_inefficiency,
+)
+from econzoo.custom_steps.kernels.frontier.types import Cells, Prior, State
+from econzoo.data.spillovers.pattern import Pattern
+from econzoo.data.spillovers.solver import Factors
+
+_LEAP_TARGET, _LEVEL_TARGET = 0.7, 0.44
+
+
+@njit(cache=True, error_model="numpy")
+def sweep(
+    rng: np.random.Generator,
+    cells: Cells,
+    pattern: Pattern,
+    factors: Factors,
+    groups: Groups,
+    basis: np.ndarray,
+    prior: Prior,
+    state: State,
+    tuning: Tuning,
+    sweeps: int,
+    tune: bool,
+) -> float:
+    """Update the whole state; returns the joint move's mean chance of acceptance."""
+    values, accepted = tuning.values, 0.0
+    for _ in range(sweeps):
+        chance = update_jointly(rng, cells, pattern, factors, basis, prior, state, tuning, tune)
+        accepted += chance
+        # These three do not read the effects, which the fourth then draws afresh.
+        update_inefficiencies(rng, cells, pattern.transposed, prior, state)
+        update_mean_inefficiency(rng, prior, state)
+        update_coefficients(rng, cells, prior, state)
+        update_effects_and_noise(rng, cells, prior, state)
+        moved = _LEVEL_TARGET
+        if groups.size.size > 0:
+            moved = update_groups(rng, cells, groups, prior, state, values[LEVEL_STEP])
+        if tune:
+            values[ROUNDS] += 1.0
+            rate = (values[ROUNDS] + 5.0) ** -0.6
+            values[LEAP] = min(1.0, values[LEAP] * math.exp(rate * (chance - _LEAP_TARGET)))
+            values[LEVEL_STEP] *= math.exp(2.0 * rate * (moved - _LEVEL_TARGET))
+    return accepted / sweeps

@@ -1,0 +1,83 @@
+"""What the frontier's kernels read and write."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+# Positions in State.scalars.
+RHO, MEAN, NOISE, EFFECT = range(4)
+
+# Rounding in the running updates must not take an inefficiency to zero.
+FLOOR = 1e-18
+
+
+class Cells(NamedTuple):
+    """The data, as means within cells. An empty cell has the overall mean of x."""
+
+    count: np.ndarray  # (unit, slot) observations
+    y: np.ndarray  # (unit, slot)
+    x: np.ndarray  # (term, unit, slot)
+    unit_count: np.ndarray  # (unit,)
+    unit_x: np.ndarray  # (unit, term) means over a unit's observations
+    within_cell: np.ndarray  # cross-products of [x, y] about their cell means
+    within_unit: np.ndarray  # cross-products of x about its unit means
+    observations: float
+
+
+class Prior(NamedTuple):
+    """The priors, and the model's options."""
+
+    beta_mean: np.ndarray
+    beta_precision: np.ndarray
+    constraint: np.ndarray  # lower <= constraint @ beta <= upper
+    lower: np.ndarray
+    upper: np.ndarray
+    shape: float  # lambda is inverse gamma
+    scale: float
+    noise_scale: float  # both standard deviations are half-normal
+    effect_scale: float  # zero without effects
+    rho_lower: float  # equal to rho_upper without weights
+    rho_upper: float
+    half_normal: bool
+
+
+class State(NamedTuple):
+    """The chain's position. ``total`` is u and ``own`` is e."""
+
+    beta: np.ndarray
+    scalars: np.ndarray
+    effect: np.ndarray
+    own: np.ndarray
+    total: np.ndarray
+
+
+@njit(cache=True, error_model="numpy")
+def own_density(half_normal: bool, mean: float) -> tuple[float, float]:
+    """(q, p) such that e has log density -q e - p e^2 / 2 - log(lambda), up to a constant."""
+    return (0.0, 2.0 / (math.pi * mean * mean)) if half_normal else (1.0 / mean, 0.0)
+
+
+@njit(cache=True, error_model="numpy")
+def cell_residuals(cells: Cells, beta: np.ndarray) -> np.ndarray:
+    """y - x'beta in each cell."""
+    residual = cells.y.copy()
+    flat, x = residual.reshape(residual.size), cells.x.reshape(beta.size, residual.size)
+    for k in range(beta.size):
+        coefficient = beta[k]
+        for c in range(flat.size):
+            flat[c] -= coefficient * x[k, c]
+    return residual
+
+
+@njit(cache=True, error_model="numpy")
+def within_squares(cells: Cells, beta: np.ndarray) -> float:
+    """The sum of squared residuals about their cell means."""
+    size, products = beta.size, cells.within_cell
+    total = products[size, size]
+    for k in range(size):
+        total -= 2.0 * beta[k] * products[k, size]
+        for j in range(size):
+            total += beta[k] * products[k, j] * beta[j]
+    return total

@@ -1,0 +1,99 @@
+"""What the factors of I - rho W have in common for every rho: their order and their pattern."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+# About 1 GiB of indices and values.
+_MOST_ENTRIES = 25_000_000
+
+
+class Links(NamedTuple):
+    """A sparse matrix by rows. Unsigned indices spare numba its checks for negative ones."""
+
+    start: np.ndarray
+    index: np.ndarray  # type: ignore[assignment]
+    value: np.ndarray
+
+
+class Pattern(NamedTuple):
+    """W, its transpose, and the pattern shared by L' and U in I - rho W = L D U.
+
+    Unit ``order[k]`` is eliminated k-th. Entries ``start[k]:start[k + 1]`` belong to it, and
+    ``later`` names the units, eliminated after it, that they refer to. ``upper`` and ``lower``
+    hold W and W' in that pattern. ``earlier`` lists, for each k, the entries that refer to
+    ``order[k]``: its ``index`` is their own k, and its ``value`` their position.
+    """
+
+    weights: Links
+    transposed: Links
+    order: np.ndarray
+    start: np.ndarray
+    later: np.ndarray
+    upper: np.ndarray
+    lower: np.ndarray
+    earlier: Links
+    factor_cost: float
+
+
+def _links(matrix: sparse.sparray, dtype: type = float) -> Links:
+    rows = sparse.csr_array(matrix)
+    return Links(
+        rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data.astype(dtype)
+    )
+
+
+def _fill_reducing_order(linked: sparse.csr_array) -> np.ndarray:
+    dominant = sparse.csc_array(sparse.diags_array(linked.sum(axis=1) + 1.0) - linked)
+    options = {"SymmetricMode": True}
+    factors = splu(dominant, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
+    return np.argsort(factors.perm_c)
+
+
+def _filled_rows(linked: sparse.csr_array) -> list[np.ndarray]:
+    """Eliminating a unit links all its later neighbours; the first of them inherits the rest."""
+    above = sparse.triu(linked, k=1, format="csr")
+    inherited: list[list[np.ndarray]] = [[] for _ in range(linked.shape[0])]
+    rows, entries = [], 0
+    for k, parts in enumerate(inherited):
+        row = np.unique(
+            np.concatenate([above.indices[above.indptr[k] : above.indptr[k + 1]], *parts])
+        )
+        rows.append(row)
+        if row.size:
+            inherited[row[0]].append(row[1:])
+        if (entries := entries + row.size) > _MOST_ENTRIES:
+            raise ValueError(
+                "These weights link too many distant units to be factorised in memory. "
+                "Use sparser weights, such as contiguity or the k nearest neighbours."
+            )
+    return rows
+
+
+def analyse(weights: sparse.csr_array) -> Pattern:
+    """Prepare to solve with I - rho W, for row-standardised W with an empty diagonal."""
+    size = weights.shape[0]
+    linked = sparse.csr_array(abs(weights) + abs(weights.T))
+    order = _fill_reducing_order(linked)
+    rows = _filled_rows(linked[order][:, order])
+    counts = np.array([row.size for row in rows])
+    start, columns = np.r_[0, np.cumsum(counts)], np.concatenate(rows)
+    own, later = np.repeat(order, counts), order[columns]
+    positions = sparse.csr_array((np.arange(columns.size), columns, start), shape=(size, size))
+    upper, lower = (
+        np.asarray(weights[ends], dtype=float) if columns.size else np.zeros(0)
+        for ends in ((own, later), (later, own))
+    )
+    return Pattern(
+        weights=_links(weights),
+        transposed=_links(weights.T),
+        order=order.astype(np.uint32),
+        start=start.astype(np.uint32),
+        later=later.astype(np.uint32),
+        upper=upper,
+        lower=lower,
+        earlier=_links(positions.T, np.uint32),
+        factor_cost=float((counts.astype(float) ** 2).sum()),
+    )

@@ -1,0 +1,152 @@
+"""``spatial_frontier``: read the inputs, build the graph, and choose the steps."""
+
+from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import Any
+
+import pandas as pd
+import pymc as pm
+from scipy import sparse
+
+from econzoo.custom_steps.frontier import FrontierGibbs, FrontierProblem
+from econzoo.custom_steps.guided_walk import GuidedWalkMetropolis
+from econzoo.custom_steps.kernels.frontier.types import Prior
+from econzoo.custom_steps.plan import attach_plan
+from econzoo.custom_steps.truncated_normal import TruncatedNormalBlock
+from econzoo.data.constraints import Constraints
+from econzoo.data.spillovers.pattern import analyse
+from econzoo.models.common import SAMPLERS, check_choice, resolve_priors
+from econzoo.models.distributions.constrained_normal import independent_rows
+from econzoo.models.frontier.graph import build_graph
+from econzoo.models.frontier.priors import FrontierPriors, Hyperparameters, scale_priors
+from econzoo.models.frontier.specification import Options, Specification, specify
+
+
+def spatial_frontier(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    kind: str,
+    weights: Any,
+    unit: Hashable | None = None,
+    time: Hashable | None = None,
+    inefficiency: str = "exponential",
+    spillover: str = "any",
+    effects: str = "random",
+    time_varying: bool = True,
+    constraints: Sequence[str] | None = None,
+    priors: FrontierPriors | str | None = None,
+    sampler: str = "auto",
+) -> pm.Model:
+    """A stochastic frontier in which inefficiency spills over between neighbours (Carvalho 2018).
+
+    ``y = x'beta + effect +/- u + noise``, where in each period ``u = rho W u + inefficiency``.
+
+    Parameters
+    ----------
+    formula : str
+        The log of cost or output, and its terms: ``"log(output) ~ log(land) + log(labour)"``.
+    data : pandas.DataFrame
+        One row per unit and period. In a panel, rows may be absent and responses missing.
+    kind : {"cost", "production"}
+        Whether inefficiency raises the response or lowers it.
+    weights : W, Graph, DataFrame, GeoDataFrame, matrix or None
+        Who neighbours whom; matched to the units by label and row-standardised. None leaves
+        out the spillovers.
+    unit, time : str, optional
+        The columns of units and periods. By default the index, and a cross-section.
+    inefficiency : {"exponential", "halfnormal"}
+        The distribution of each unit's own inefficiency.
+    spillover : {"any", "positive"}
+        Whether ``rho`` may be negative.
+    effects : {"random", "mundlak", "none"}
+        Unit effects that are not inefficiency. ``"mundlak"`` adds the regressors' unit means, as
+        terms ``mean(...)``. A cross-section has none.
+    time_varying : bool
+        Whether a unit has an inefficiency for each period, or one for all.
+    constraints : list of str, optional
+        Linear inequalities on the coefficients, such as ``["log(land) + log(labour) <= 1"]``.
+    priors : FrontierPriors or "paper", optional
+    sampler : {"auto", "paper", "nuts"}
+        What plain ``pm.sample`` will use. All three have the same posterior.
+
+    Returns
+    -------
+    pymc.Model
+        With the variables ``beta`` (term), ``rho``, ``mean_inefficiency``, ``sigma_noise``,
+        ``sigma_effect``, ``effect`` (unit) and ``inefficiency`` (unit, time), less those that
+        the options leave out.
+
+    Examples
+    --------
+    >>> from econzoo import data, models
+    >>> firms = data.simulate_frontier(units=25, periods=4, random_seed=1)
+    >>> model = models.spatial_frontier(
+    ...     "y ~ x", firms.data, kind="cost", weights=firms.weights, unit="unit", time="time"
+    ... )
+    >>> model.coords["term"]
+    ('Intercept', 'x')
+    """
+    check_choice("sampler", sampler, SAMPLERS)
+    options = Options(kind, inefficiency, spillover, effects, time_varying)
+    chosen = resolve_priors(priors, FrontierPriors)
+    spec = specify(formula, data, weights, unit, time, constraints, options)
+    if sampler == "nuts" and len(independent_rows(spec.constraints)) < len(spec.constraints.matrix):
+        raise ValueError(
+            "sampler='nuts' needs constraints that are linearly independent of each other. "
+            "sampler='auto' serves any."
+        )
+    prior = scale_priors(chosen, spec)
+    return attach_plan(
+        build_graph(spec, prior, transform_beta=sampler != "paper"),
+        sampler=sampler,
+        fused=FrontierGibbs,
+        problem=_problem(spec, prior),
+        paper=partial(_paper_steps, constraints=spec.constraints),
+    )
+
+
+def _problem(spec: Specification, prior: Hyperparameters) -> FrontierProblem:
+    units, limits = len(spec.layout.units), spec.constraints
+    weights = sparse.csr_array((units, units)) if spec.weights is None else spec.weights
+    return FrontierProblem(
+        y=spec.y,
+        x=spec.x,
+        unit=spec.unit,
+        slot=spec.slot,
+        shape=spec.layout.shape if spec.varies else (units,),
+        sign=spec.sign,
+        weights=weights,
+        pattern=analyse(weights),
+        prior=Prior(
+            beta_mean=prior.beta_mean,
+            beta_precision=prior.beta_root.T @ prior.beta_root,
+            constraint=limits.matrix,
+            lower=limits.lower,
+            upper=limits.upper,
+            shape=prior.shape,
+            scale=prior.scale,
+            noise_scale=prior.noise_scale,
+            effect_scale=prior.effect_scale,
+            rho_lower=spec.rho_bounds[0],
+            rho_upper=spec.rho_bounds[1],
+            half_normal=spec.half_normal,
+        ),
+        beta_start=spec.beta_start,
+    )
+
+
+def _paper_steps(model: pm.Model, constraints: Constraints) -> list[Any]:
+    """Normal conditionals for the coefficients and effects, and guided walks for the rest."""
+
+    def present(*names: str) -> list[Any]:
+        return [model[name] for name in names if name in model.named_vars]
+
+    shared = {"model": model, "initial_point": model.initial_point()}
+    limits = (constraints.matrix, constraints.lower, constraints.upper)
+    steps = [TruncatedNormalBlock(present("beta"), *(limits if len(limits[0]) else ()), **shared)]
+    if effect := present("effect"):
+        steps.append(TruncatedNormalBlock(effect, **shared))
+    scales = present("mean_inefficiency", "sigma_noise", "sigma_effect")
+    walks = (scales, present("rho"), present("inefficiency"))
+    return steps + [GuidedWalkMetropolis(group, **shared) for group in walks if group]

@@ -1,0 +1,101 @@
+"""The frontier as a PyMC model."""
+
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.transforms import Interval
+
+from econzoo.models.common import new_model, stamp, store_sparse
+from econzoo.models.distributions.constrained_normal import constrained_normal
+from econzoo.models.frontier.held_out import HeldOut
+from econzoo.models.frontier.priors import Hyperparameters
+from econzoo.models.frontier.specification import Specification
+from econzoo.models.frontier.spillover import Spill
+from econzoo.models.pointwise import pointwise
+
+_NO_LINKS = (np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))
+
+
+def _rho(lower: float, upper: float) -> Any:
+    """Uniform, but started near zero: large groups of neighbours put the midpoint far below -1."""
+    return pm.CustomDist(
+        "rho",
+        dist=lambda size: pm.Uniform.dist(lower, upper, size=size),
+        support_point=lambda rv, size: pt.full_like(rv, 0.25),
+        default_transform=Interval(lower, upper),
+        class_name="Uniform",
+    )
+
+
+def _response(fitted: Any, noise: Any, *rest: Any) -> Any:
+    return pm.Normal.dist(fitted, noise, shape=fitted.shape)
+
+
+def _response_logp(
+    value: Any, fitted: Any, noise: Any, effect: Any, *rest: Any, sign: float, half_normal: bool
+) -> Any:
+    joint = pm.logp(pm.Normal.dist(fitted, noise), value)
+    return pointwise(joint, HeldOut(half_normal)(sign * (value - fitted + effect), noise, *rest))
+
+
+def build_graph(spec: Specification, prior: Hyperparameters, *, transform_beta: bool) -> pm.Model:
+    """The model, whole without any step of ours."""
+    layout = spec.layout
+    coords = {"term": spec.terms, "unit": layout.units, "observation": range(len(spec.y))}
+    if layout.time_name is not None:
+        coords["time"] = layout.periods
+    with new_model(coords) as model:
+        stamp(
+            "spatial_frontier",
+            **asdict(spec.options),
+            spatial=spec.weights is not None,
+            response=spec.response,
+            unit=None if layout.unit_name is None else str(layout.unit_name),
+            time=None if layout.time_name is None else str(layout.time_name),
+        )
+        x = pm.Data("design", spec.x, dims=("observation", "term"))
+        unit = pm.Data("unit_index", spec.unit, dims="observation")
+        time = pm.Data("time_index", spec.time, dims="observation")
+
+        beta = constrained_normal(
+            "beta",
+            prior.beta_mean,
+            prior.beta_root,
+            spec.constraints,
+            start=spec.beta_start,
+            dims="term",
+            transformed=transform_beta,
+        )
+        rho, links = pt.constant(0.0, dtype="float64"), _NO_LINKS
+        if spec.weights is not None:
+            rho, links = _rho(*spec.rho_bounds), store_sparse("weights", spec.weights)
+        mean = pm.InverseGamma("mean_inefficiency", prior.shape, prior.scale)
+        noise = pm.HalfNormal("sigma_noise", prior.noise_scale)
+        effect_sd = effect = pt.constant(0.0, dtype="float64")
+        if spec.has_effects:
+            effect_sd = pm.HalfNormal("sigma_effect", prior.effect_scale)
+            effect = pm.Normal("effect", 0.0, effect_sd, dims="unit")[unit]
+        dims = ("unit", "time") if spec.varies else ("unit",)
+        if spec.half_normal:
+            own = pm.HalfNormal("inefficiency", mean * np.sqrt(np.pi / 2), dims=dims)
+        else:
+            own = pm.Exponential("inefficiency", scale=mean, dims=dims)
+
+        own = own if spec.varies else own[:, None]
+        cell = unit * len(layout.periods) + time if spec.varies else unit
+        total = own if spec.weights is None else Spill()(rho, own, *links)
+        fitted = (x * beta).sum(axis=1) + effect + spec.sign * total.ravel()[cell]
+        pm.CustomDist(
+            "y",
+            *(fitted, noise, effect, effect_sd, unit, cell, own, mean, rho, *links),
+            dist=_response,
+            logp=partial(_response_logp, sign=spec.sign, half_normal=spec.half_normal),
+            class_name="Frontier",
+            observed=pm.Data("response", spec.y, dims="observation"),
+            dims="observation",
+        )
+    return model

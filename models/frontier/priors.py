@@ -1,0 +1,133 @@
+"""The frontier's priors, and how their defaults follow the data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize, stats
+
+from econzoo.data.labels import first_few
+from econzoo.models.common import check_positive
+from econzoo.models.frontier.specification import Specification
+
+
+@dataclass(frozen=True)
+class FrontierPriors:
+    """Priors for :func:`~econzoo.models.spatial_frontier`. ``rho`` is uniform on its range.
+
+    Parameters
+    ----------
+    median_efficiency : float
+        The prior median of a unit's own efficiency, between 0 and 1.
+    inefficiency_shape : float
+        The shape of the inverse gamma prior on ``mean_inefficiency``. Larger values hold it more
+        firmly to ``median_efficiency``.
+    beta_mean, beta_sd : float or mapping of term to float, optional
+        Normal priors on the coefficients. A term without ``beta_sd`` gets ``beta_spread`` times
+        the standard deviation of the response over its own. The intercept's default is set at
+        the regressors' means, and centred on the response's, so that units do not matter.
+    beta_spread : float
+        The width of those defaults.
+    noise_scale, effect_scale : float, optional
+        The scales of the half-normal priors on ``sigma_noise`` and ``sigma_effect``. By default,
+        the standard deviation of the response.
+    """
+
+    median_efficiency: float = 0.875
+    inefficiency_shape: float = 1.0
+    beta_mean: float | Mapping[str, float] | None = None
+    beta_sd: float | Mapping[str, float] | None = None
+    beta_spread: float = 10.0
+    noise_scale: float | None = None
+    effect_scale: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in (
+            "median_efficiency",
+            "inefficiency_shape",
+            "beta_sd",
+            "beta_spread",
+            "noise_scale",
+            "effect_scale",
+        ):
+            check_positive(name, getattr(self, name))
+        if self.median_efficiency >= 1:
+            raise ValueError(
+                f"median_efficiency is a share below 1, such as 0.8, not {self.median_efficiency!r}."
+            )
+
+    @classmethod
+    def paper(cls) -> "FrontierPriors":
+        """The paper's prior efficiency of 80%, and all but flat coefficients.
+
+        Its 1/h priors on the two precisions each give an improper posterior, so those stay ours.
+        """
+        return cls(median_efficiency=0.8, beta_spread=1000.0)
+
+
+class Hyperparameters(NamedTuple):
+    """The priors as numbers. The precision of beta is ``beta_root' beta_root``."""
+
+    beta_mean: np.ndarray
+    beta_root: np.ndarray
+    shape: float
+    scale: float
+    noise_scale: float
+    effect_scale: float
+
+
+@lru_cache
+def _scale_per_median(shape: float, half_normal: bool) -> float:
+    """The inverse gamma's scale at which the prior median of own inefficiency is one."""
+    if not half_normal:
+        return float(1 / np.expm1(np.log(2) / shape))
+    # e / scale is |N(0, pi/2)| over a standard gamma; average over the gamma's quantiles.
+    gammas = stats.gamma.ppf((np.arange(2000) + 0.5) / 2000, shape) * np.sqrt(2 / np.pi)
+    return float(optimize.brentq(lambda c: stats.norm.sf(gammas / c).mean() - 0.25, 1e-12, 1e12))
+
+
+def _by_term(name: str, given: Any, terms: tuple[str, ...]) -> np.ndarray:
+    """A value for each term, NaN where none was given."""
+    if given is None:
+        return np.full(len(terms), np.nan)
+    values = given if isinstance(given, Mapping) else dict.fromkeys(terms, given)
+    if unknown := [term for term in values if term not in terms]:
+        raise ValueError(
+            f"{name} names {first_few(unknown)}, but the terms are {first_few(terms, 20)}."
+        )
+    if not np.isfinite(list(values.values())).all():
+        raise ValueError(f"{name} must be finite, not {given!r}.")
+    return np.array([values.get(term, np.nan) for term in terms], dtype=float)
+
+
+def _coefficient_prior(
+    priors: FrontierPriors, spec: Specification
+) -> tuple[np.ndarray, np.ndarray]:
+    x, y = spec.x, spec.y
+    given_mean = _by_term("beta_mean", priors.beta_mean, spec.terms)
+    given_sd = _by_term("beta_sd", priors.beta_sd, spec.terms)
+    constant = np.ptp(x, axis=0) == 0
+    if constant.any():
+        default_sd = y.std() / np.where(constant, np.abs(x[0]), x.std(axis=0))
+    else:  # the terms must then carry the response's level too
+        default_sd = np.sqrt(np.mean(y**2) / np.mean(x**2, axis=0))
+    mean = np.nan_to_num(given_mean)
+    root = np.diag(1 / np.where(np.isnan(given_sd), priors.beta_spread * default_sd, given_sd))
+    for k in np.flatnonzero(constant & np.isnan(given_mean) & np.isnan(given_sd)):
+        root[k] = x.mean(axis=0) / (priors.beta_spread * y.std())
+        mean[k] = (y.mean() - x.mean(axis=0) @ mean) / x[0, k]
+    return mean, root
+
+
+def scale_priors(priors: FrontierPriors, spec: Specification) -> Hyperparameters:
+    """Fill in the defaults from the data."""
+    shape, spread = float(priors.inefficiency_shape), float(spec.y.std())
+    return Hyperparameters(
+        *_coefficient_prior(priors, spec),
+        shape=shape,
+        scale=float(-np.log(priors.median_efficiency) * _scale_per_median(shape, spec.half_normal)),
+        noise_scale=float(priors.noise_scale or spread),
+        effect_scale=float(priors.effect_scale or spread) if spec.has_effects else 0.0,
+    )

@@ -1,0 +1,187 @@
+"""From the user's table, formula and weights to the checked arrays of a frontier."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse, stats
+
+from econzoo.data.constraints import Constraints, read_constraints
+from econzoo.data.formulas import check_rank, read_design, read_response, split_formula
+from econzoo.data.layout import Layout, read_layout
+from econzoo.data.spectrum import spatial_bounds
+from econzoo.data.tables import read_table
+from econzoo.data.weights import read_weights, row_standardise
+from econzoo.models.common import check_choice, check_flag
+
+
+@dataclass(frozen=True)
+class Options:
+    """The factory's choices of model."""
+
+    kind: str
+    inefficiency: str
+    spillover: str
+    effects: str
+    time_varying: bool
+
+    def __post_init__(self) -> None:
+        check_choice("kind", self.kind, ("cost", "production"))
+        check_choice("inefficiency", self.inefficiency, ("exponential", "halfnormal"))
+        check_choice("spillover", self.spillover, ("any", "positive"))
+        check_choice("effects", self.effects, ("random", "mundlak", "none"))
+        check_flag("time_varying", self.time_varying)
+
+
+@dataclass(frozen=True)
+class Specification:
+    """A frontier's observations, sorted by unit and period, and what the options come to."""
+
+    options: Options
+    layout: Layout
+    response: str
+    terms: tuple[str, ...]
+    y: np.ndarray
+    x: np.ndarray
+    unit: np.ndarray
+    time: np.ndarray
+    weights: sparse.csr_array | None
+    rho_bounds: tuple[float, float]
+    constraints: Constraints
+    beta_start: np.ndarray
+    has_effects: bool
+    varies: bool
+
+    @property
+    def sign(self) -> float:
+        """How inefficiency enters the response."""
+        return 1.0 if self.options.kind == "cost" else -1.0
+
+    @property
+    def half_normal(self) -> bool:
+        """Whether own inefficiency is half-normal rather than exponential."""
+        return self.options.inefficiency == "halfnormal"
+
+    @property
+    def slot(self) -> np.ndarray:
+        """Which of its unit's inefficiencies each observation has."""
+        return self.time if self.varies else np.zeros_like(self.time)
+
+
+def _unit_means(values: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    return np.bincount(unit, values)[unit] / np.bincount(unit)[unit]
+
+
+def _add_unit_means(
+    x: np.ndarray, terms: tuple[str, ...], unit: np.ndarray
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Mundlak's terms, except those that add nothing: constants within or between units."""
+    for term, column in zip(terms, x.T, strict=True):
+        wider, named = np.column_stack([x, _unit_means(column, unit)]), (*terms, f"mean({term})")
+        # The means of a centred trend are rounding errors, which would pass for a regressor.
+        if np.abs(wider[:, -1]).max() < 1e-10 * np.abs(column).max():
+            continue
+        try:
+            check_rank(wider, named)
+        except ValueError:
+            continue
+        x, terms = wider, named
+    return x, terms
+
+
+def _warn_of_wrong_skew(spec: Specification, residuals: np.ndarray) -> None:
+    """Inefficiency skews a cost's residuals to the right, and an output's to the left."""
+    means = _unit_means(residuals, spec.unit)
+    if not spec.varies:
+        residuals = means[np.unique(spec.unit, return_index=True)[1]]
+    elif spec.has_effects and np.median(np.bincount(spec.unit)) >= 3:
+        residuals = residuals - means  # two deviations from their mean have no skew
+    skew = float(stats.skew(residuals)) if np.ptp(residuals) > 0 else 0.0
+    error = np.sqrt(6 / len(residuals))
+    if spec.sign * skew < -error:
+        kind, other = ("cost", "production")[:: int(spec.sign)]
+        warnings.warn(
+            f"The least-squares residuals are skewed the wrong way for kind={kind!r} (skewness "
+            f"{skew:.2f}, standard error {error:.2f}). Either this is a {other} frontier, or the "
+            "data show little inefficiency, and its estimate will rest on the prior.",
+            UserWarning,
+            stacklevel=4,
+        )
+
+
+def _check_effects(options: Options, layout: Layout, unit: np.ndarray) -> bool:
+    if layout.time_name is None:
+        if options.effects == "mundlak":
+            raise ValueError(
+                "effects='mundlak' needs a panel: name its column of periods in time=."
+            )
+        return False
+    if options.effects != "none" and np.bincount(unit).max() < 2:
+        raise ValueError(
+            "No unit is observed twice, so unit effects cannot be told from noise. "
+            "Pass effects='none', or time=None for a cross-section."
+        )
+    return options.effects != "none"
+
+
+def specify(
+    formula: str, data: Any, weights: Any, unit: Any, time: Any, constraints: Any, options: Options
+) -> Specification:
+    """Read and check everything that the user gave."""
+    left, right = split_formula(formula)
+    table = read_table(data)
+    layout = read_layout(table, unit, time)
+    if len(layout.units) < 3:
+        raise ValueError(
+            f"A frontier compares at least 3 units, and there are {len(layout.units)}."
+        )
+    response = read_response(left, table, allow_missing=time is not None)
+    if len(response.terms) != 1:
+        raise ValueError(f"A frontier has one response, but {left!r} names {len(response.terms)}.")
+    # A row without a response is a gap: it needs no regressors, and keeps its inefficiency.
+    rows = layout.row_order[~np.isnan(response.matrix[layout.row_order, 0])]
+    if not rows.size:
+        raise ValueError(f"The response {left!r} is missing in every row.")
+    y, units = response.matrix[rows, 0], layout.unit_index[rows]
+    design = read_design(right, table.iloc[rows])
+    x, terms = design.matrix, design.terms
+    if not terms:
+        raise ValueError("The formula needs at least one term, if only the intercept: 'y ~ 1'.")
+    has_effects = _check_effects(options, layout, units)
+    if options.effects == "mundlak":
+        x, terms = _add_unit_means(x, terms, units)
+
+    lengths = np.linalg.norm(x, axis=0)
+    least_squares = np.linalg.lstsq(x / lengths, y)[0] / lengths
+    residuals = y - x @ least_squares
+    if residuals.std() <= 1e-10 * np.abs(y).max():
+        raise ValueError(
+            f"The terms fit {left!r} exactly, which leaves no inefficiency to estimate."
+        )
+    limits = read_constraints(constraints, terms)
+    varying = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.abs(x[0]))
+    start = limits.interior_point(least_squares, residuals.std() / varying / np.sqrt(len(y)))
+
+    standardised, bounds = None, (0.0, 0.0)
+    if weights is not None:
+        standardised = row_standardise(read_weights(weights, layout))
+        bounds = (0.0, 1.0) if options.spillover == "positive" else spatial_bounds(standardised)
+    spec = Specification(
+        options=options,
+        layout=layout,
+        response=response.terms[0],
+        terms=terms,
+        y=y,
+        x=x,
+        unit=units,
+        time=layout.time_index[rows],
+        weights=standardised,
+        rho_bounds=bounds,
+        constraints=limits,
+        beta_start=start,
+        has_effects=has_effects,
+        varies=bool(options.time_varying) and time is not None,
+    )
+    _warn_of_wrong_skew(spec, residuals)
+    return spec

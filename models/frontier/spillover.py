@@ -1,0 +1,55 @@
+"""u = (I - rho W)^-1 e in the graph, without a dense array."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph import Apply
+from scipy import sparse
+
+from econzoo.data.spillovers.pattern import Pattern, analyse
+from econzoo.data.spillovers.solver import new_factors, solve
+from econzoo.models.numpy_op import NumpyOp
+
+
+@lru_cache(maxsize=2)
+def _analyse(size: int, rows: bytes, columns: bytes, values: bytes) -> Pattern:
+    ends = np.frombuffer(rows, np.int32), np.frombuffer(columns, np.int32)
+    return analyse(sparse.csr_array((np.frombuffer(values), ends), shape=(size, size)))
+
+
+def pattern_of(size: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Pattern:
+    """The pattern of these links. They are data, which may be reset, so it is kept by value."""
+    ends = (end.astype(np.int32, copy=False).tobytes() for end in (rows, columns))
+    return _analyse(size, *ends, values.tobytes())
+
+
+class Spill(NumpyOp):
+    """Solve with I - rho W, or with its transpose, for each column of a (unit, slot) matrix."""
+
+    __props__ = ("transposed",)
+
+    def __init__(self, transposed: bool = False) -> None:
+        self.transposed = transposed
+
+    def make_node(self, *inputs: Any) -> Apply:
+        rho, own, *links = map(pt.as_tensor_variable, inputs)
+        return Apply(self, [rho, own, *links], [own.type()])
+
+    def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
+        rho, own, *links = inputs
+        pattern = pattern_of(len(own), *links)
+        right = np.array(own, dtype=float, order="C")
+        outputs[0][0] = solve(pattern, new_factors(pattern), float(rho), right, self.transposed)
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[True], [True], [False], [False], [False]]
+
+    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        rho, _, rows, columns, values = inputs
+        adjoint = Spill(not self.transposed)(rho, cotangents[0], rows, columns, values)
+        origins, targets = (columns, rows) if self.transposed else (rows, columns)
+        by_rho = (values[:, None] * adjoint[origins] * outputs[0][targets]).sum()
+        return [by_rho, adjoint, *(DisconnectedType()() for _ in range(3))]
