@@ -1,0 +1,161 @@
+"""The part of the log posterior that is not quadratic: the Jacobian, and Lancaster's term.
+
+Coefficients sit in one matrix with a column per response. Its rows are -I for the responses,
+then Phi, then each Gamma, then the rest.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+
+class Spectrum(NamedTuple):
+    """Sums over W's eigenvalues, and the options that decide what is summed."""
+
+    nodes: np.ndarray
+    counts: np.ndarray
+    copies: float  # of the Jacobian: T, or T - 1 under fixed effects
+    full: bool
+    phi_lower: float
+    phi_upper: float
+    psi_lower: float
+    corrected_lags: int  # the lags under fixed effects, and otherwise 0
+    periods: int
+
+
+@njit(cache=True)
+def log_determinant(value: float, spectrum: Spectrum) -> float:
+    """log |I - value W|."""
+    total = 0.0
+    for k in range(spectrum.nodes.size):
+        factor = 1.0 - value * spectrum.nodes[k]
+        total += spectrum.counts[k] * math.log(factor.real**2 + factor.imag**2)
+    return 0.5 * total
+
+
+@njit(cache=True)
+def _expand(matrix: np.ndarray, adjugate: np.ndarray, polynomial: np.ndarray) -> None:
+    """Fill the coefficients, in z, of adj(I - z M) and det(I - z M) (Faddeev and LeVerrier)."""
+    size = matrix.shape[0]
+    polynomial[0] = 1.0
+    for k in range(size):
+        trace = 0.0j
+        for i in range(size):
+            for j in range(size):
+                entry = polynomial[k] if i == j else 0.0j
+                if k > 0:
+                    for m in range(size):
+                        entry += matrix[i, m] * adjugate[k - 1, m, j]
+                adjugate[k, i, j] = entry
+                trace += matrix[j, i] * entry
+        polynomial[k + 1] = trace * (-1.0 / (k + 1))
+
+
+@njit(cache=True)
+def _is_stable(polynomial: np.ndarray) -> bool:
+    """Whether det(I - z M) has no root in the unit disc (Schur and Cohn). Overwrites it."""
+    for degree in range(polynomial.size - 1, 0, -1):
+        last = polynomial[degree]
+        rest = 1.0 - last.real**2 - last.imag**2
+        if not rest > 0.0:
+            return False
+        for i in range(1, degree // 2 + 1):
+            low, high = polynomial[i], polynomial[degree - i]
+            polynomial[i] = (low - last * high.conjugate()) * (1.0 / rest)
+            polynomial[degree - i] = (high - last * low.conjugate()) * (1.0 / rest)
+    return True
+
+
+@njit(cache=True)
+def _evaluate(polynomial: np.ndarray, z: complex) -> complex:
+    value = 0.0j
+    for k in range(polynomial.size - 1, -1, -1):
+        value = value * z + polynomial[k]
+    return value
+
+
+@njit(cache=True)
+def _lancaster(
+    coef: np.ndarray, adjugate: np.ndarray, determinant: np.ndarray, spectrum: Spectrum
+) -> float:
+    """The sum over w and t < T of (T - t) / (T t) tr C(w)^t; -inf unless every C(w) is stable.
+
+    C(w) is the companion matrix of the Gamma_l (I - w Phi)^-1.
+    """
+    size, periods = coef.shape[1], spectrum.periods
+    order = size * spectrum.corrected_lags
+    companion = np.zeros((order, order), np.complex128)
+    for i in range(order - size):
+        companion[i, i + size] = 1.0
+    inverse = np.zeros((size, size), np.complex128)
+    work = np.zeros((order, order, order), np.complex128)
+    polynomial = np.zeros(order + 1, np.complex128)
+    traces = np.zeros(periods, np.complex128)
+    total = 0.0
+    for k in range(spectrum.nodes.size):
+        node = spectrum.nodes[k]
+        scale = 1.0 / _evaluate(determinant, node)
+        for i in range(size):
+            for j in range(size):
+                entry = 0.0j
+                for power in range(size - 1, -1, -1):
+                    entry = entry * node + adjugate[power, i, j]
+                inverse[i, j] = entry * scale
+        for i in range(order):
+            for j in range(size):
+                entry = 0.0j
+                for m in range(size):
+                    entry += coef[2 * size + i, m] * inverse[m, j]
+                companion[i, j] = entry
+        _expand(companion, work, polynomial)
+        for t in range(1, periods):  # Newton's identities
+            trace = -t * polynomial[t] if t <= order else 0.0j
+            for back in range(1, min(t - 1, order) + 1):
+                trace -= polynomial[back] * traces[t - back]
+            traces[t] = trace
+            total += spectrum.counts[k] * (periods - t) / (periods * t) * trace.real
+        if not _is_stable(polynomial):
+            return -math.inf
+    return total
+
+
+@njit(cache=True)
+def log_adjustment(coef: np.ndarray, spectrum: Spectrum) -> float:
+    """copies * sum_w log|I - w Phi|, plus Lancaster's term; -inf outside the stable region."""
+    size = coef.shape[1]
+    total = 0.0
+    if not spectrum.full:
+        for q in range(size):
+            if not spectrum.phi_lower < coef[size + q, q] < spectrum.phi_upper:
+                return -math.inf
+            total += log_determinant(coef[size + q, q], spectrum)
+        if spectrum.corrected_lags == 0:
+            return spectrum.copies * total
+
+    phi = np.zeros((size, size), np.complex128)
+    adjugate = np.zeros((size, size, size), np.complex128)
+    determinant = np.zeros(size + 1, np.complex128)
+    if spectrum.full:
+        # Phi's eigenvalues lie in the disc that has the two bounds as its diameter.
+        centre = 0.5 * (spectrum.phi_upper + spectrum.phi_lower)
+        radius = 0.5 * (spectrum.phi_upper - spectrum.phi_lower)
+        for i in range(size):
+            for j in range(size):
+                phi[i, j] = (coef[size + i, j] - (centre if i == j else 0.0)) / radius
+        _expand(phi, adjugate, determinant)
+        if not _is_stable(determinant):
+            return -math.inf
+    for i in range(size):
+        for j in range(size):
+            phi[i, j] = coef[size + i, j]
+    _expand(phi, adjugate, determinant)
+    if spectrum.full:
+        for k in range(spectrum.nodes.size):
+            value = _evaluate(determinant, spectrum.nodes[k])
+            total += 0.5 * spectrum.counts[k] * math.log(value.real**2 + value.imag**2)
+    total *= spectrum.copies
+    if spectrum.corrected_lags > 0:
+        total += _lancaster(coef, adjugate, determinant, spectrum)
+    return total

@@ -1,0 +1,206 @@
+"""How a change in one unit spreads through space and time.
+
+An average over units is a sum over W's eigenvalues, each with its own small matrix, so nothing
+here inverts a matrix of the units' size.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from econzoo.data.labels import match_labels
+from econzoo.functionals.panel.system import System, check_steps
+from econzoo.functionals.progress import when_slow
+from econzoo.models.common import check_choice, check_flag
+from econzoo.models.panel.multiplier import Multiplier
+
+
+def _split(system: System, direct: np.ndarray, total: np.ndarray, **coords: Any) -> xr.Dataset:
+    parts = {"direct": direct, "indirect": total - direct, "total": total}
+    return xr.Dataset({name: system.label(part, **coords) for name, part in parts.items()})
+
+
+def _radius(system: System, progressbar: bool) -> np.ndarray:
+    size = len(system.responses)
+    radius, order = np.zeros(system.count), size * system.lags
+    for node in when_slow(system.nodes if system.lags else [], "Stability", progressbar):
+        first = system.gamma.reshape(-1, order, size) @ np.linalg.inv(
+            system.identity - node * system.phi
+        )
+        companion = first @ np.eye(size, order) + np.eye(order, k=size)
+        radius = np.maximum(radius, np.abs(np.linalg.eigvals(companion)).max(axis=1))
+    return radius
+
+
+def stability(idata: Any, *, draws: int | None = None, progressbar: bool = True) -> xr.Dataset:
+    """Whether shocks die out over time.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of sampling `models.spatial_panel`.
+    draws : int, optional
+        Use this many evenly spaced draws of each chain.
+    progressbar : bool
+
+    Returns
+    -------
+    xarray.Dataset
+        Over chain and draw: ``radius``, the largest modulus among the roots of the whole system
+        of units (0 without lags), and ``stable``, whether it is below 1. The attribute
+        ``probability`` is the share of stable draws.
+    """
+    system = System(idata, draws)
+    if system.lags and system.settings["effects"] == "fixed":
+        warnings.warn(
+            "Fixed effects with lags keep every draw stable, so the probability is 1 by "
+            'construction. See whether radius piles up near 1, or test with effects="random".',
+            UserWarning,
+            stacklevel=2,
+        )
+    radius = system.label(_radius(system, progressbar))
+    probability = float((radius < 1).mean())
+    return xr.Dataset({"radius": radius, "stable": radius < 1}, attrs={"probability": probability})
+
+
+def impacts(
+    idata: Any, *, horizon: str = "short", draws: int | None = None, progressbar: bool = True
+) -> xr.Dataset:
+    """The average impacts of each regressor on each response (LeSage and Pace 2009).
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of sampling `models.spatial_panel`.
+    horizon : {"short", "long"}
+        Within the period, or once a lasting change has worked through the lags. An unstable
+        draw has no long run: it is NaN, with a warning.
+    draws : int, optional
+        Use this many evenly spaced draws of each chain.
+    progressbar : bool
+
+    Returns
+    -------
+    xarray.Dataset
+        Over chain, draw, term and response. ``direct`` is the effect on a unit of a rise of 1 in
+        its own regressor, feedback included. ``total`` is that of a rise in every unit, and
+        ``indirect`` is the difference. All pass through the other equations, where they can.
+    """
+    check_choice("horizon", horizon, ("short", "long"))
+    system = System(idata, draws)
+    terms = system.labels("term")
+    if not (kept := terms != "Intercept").any():
+        raise ValueError("This model has no regressors. See impulse_response for its spillovers.")
+    beta = system.draws("beta", "term", "response")[:, kept]
+    remaining = np.tile(system.identity, (system.count, 1, 1))
+    stable = np.ones(system.count, dtype=bool)
+    if horizon == "long":
+        stable = _radius(system, progressbar) < 1
+        remaining[stable] -= system.gamma[stable].sum(axis=1)
+
+    def at(node: Any) -> np.ndarray:
+        return beta @ np.linalg.inv(remaining - node * system.phi)
+
+    direct, total = system.mean_diagonal(at), system.mean_row_sum(at)
+    if total is None:
+        total, multiplier = np.empty_like(direct), Multiplier(system.weights)
+        for s in when_slow(range(system.count), "Impacts", progressbar):
+            inverse = np.linalg.inv(remaining[s])
+            everywhere = np.broadcast_to(beta[s] @ inverse, (len(system.units), *beta.shape[1:]))
+            total[s] = multiplier.solver(system.phi[s] @ inverse)(everywhere).mean(axis=0)
+    if not stable.all():
+        direct[~stable] = total[~stable] = np.nan
+        warnings.warn(
+            f"{(~stable).sum():,} of {system.count:,} draws are not stable. They have no long "
+            "run and are NaN, so summaries hold only if the system is stable.",
+            UserWarning,
+            stacklevel=2,
+        )
+    split = _split(system, direct, total, term=terms[kept], response=system.responses)
+    return split.assign_attrs(horizon=horizon)
+
+
+def _paths(
+    system: System, shocks: np.ndarray, origin: np.ndarray, steps: int, progressbar: bool
+) -> Any:
+    """Yield each draw's responses, as (step, shock, unit, response), to shocks at ``origin``."""
+    multiplier = Multiplier(system.weights)
+    for s in when_slow(range(system.count), "Impulse responses", progressbar):
+        solve = multiplier.solver(system.phi[s])
+        path = [solve(multiplier.solver(np.diag(system.psi[s]))(origin[:, None, None] * shocks[s]))]
+        for _ in range(steps):
+            pairs = zip(reversed(path), system.gamma[s], strict=False)
+            path.append(solve(sum((y @ gamma for y, gamma in pairs), np.zeros_like(path[0]))))
+        yield np.swapaxes(path, 1, 2)
+
+
+def impulse_response(
+    idata: Any,
+    *,
+    steps: int = 10,
+    unit: Any = None,
+    orthogonal: bool = False,
+    draws: int | None = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """The responses, through space and time, to one period's innovation in one equation.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of sampling `models.spatial_panel`.
+    steps : int
+        Periods to follow after that of the shock, which is step 0.
+    unit : label, optional
+        Where the shock strikes. By default, the average over all the units that it might strike.
+    orthogonal : bool
+        False is a shock of 1 to one equation alone. True is one standard deviation, with the
+        errors' correlation assigned in the order of the formula's responses (Cholesky).
+    draws : int, optional
+        Use this many evenly spaced draws of each chain.
+    progressbar : bool
+
+    Returns
+    -------
+    xarray.Dataset
+        Over chain, draw, step, shock and response: ``direct`` in the unit struck, ``indirect``
+        summed over all others, and ``total``. With ``unit``, also each one's, as ``by_unit``.
+    """
+    check_steps(steps, 0)
+    check_flag("orthogonal", orthogonal)
+    system = System(idata, draws)
+    shocks = np.broadcast_to(system.identity, system.phi.shape)
+    if orthogonal:
+        covariance = system.draws("error_cov", "response", "other_response")
+        shocks = np.linalg.cholesky(covariance).transpose(0, 2, 1)
+    coords = {"step": np.arange(steps + 1), "shock": system.responses}
+    size = len(system.units)
+
+    if unit is not None:
+        [where] = match_labels(
+            [unit], system.units, wanted_in="unit=", offered_in="the model", allow_extra=True
+        )
+        paths = np.empty((system.count, steps + 1, len(shocks[0]), size, len(shocks[0])))
+        origin = 1.0 * (np.arange(size) == where)
+        for s, path in enumerate(_paths(system, shocks, origin, steps, progressbar)):
+            paths[s] = path
+        by_unit = system.label(paths, **coords, unit=system.units, response=system.responses)
+        direct, total = paths[..., where, :], paths.sum(axis=3)
+        split = _split(system, direct, total, **coords, response=system.responses)
+        return split.assign(by_unit=by_unit)
+
+    def at(node: Any) -> np.ndarray:
+        inverse = np.linalg.inv(system.identity - node * system.phi)
+        moves = np.swapaxes(system.gamma @ inverse[:, None], 0, 1)
+        path = [(shocks / (1 - node * system.psi[:, None])) @ inverse]
+        for _ in range(steps):
+            pairs = zip(reversed(path), moves, strict=False)
+            path.append(sum((y @ move for y, move in pairs), np.zeros_like(path[0])))
+        return np.stack(path, axis=1)
+
+    if (summed := system.mean_row_sum(at)) is None:
+        everywhere = _paths(system, shocks, np.ones(size), steps, progressbar)
+        summed = np.array([path.mean(axis=2) for path in everywhere])
+    return _split(system, system.mean_diagonal(at), summed, **coords, response=system.responses)

@@ -1,0 +1,100 @@
+"""Two priors that PyMC lacks: a flat one that can be drawn from, and one on stable matrices."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+from pytensor.tensor.variable import TensorVariable as Tensor
+
+from econzoo.models.panel.adjustment import is_stable
+
+
+class Rescale(Transform):
+    """Measures a variable in given steps, so that a sampler's jitter stays near its start."""
+
+    name = "rescaled"
+
+    def __init__(self, step: np.ndarray) -> None:
+        self.step = step
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return value / self.step
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return value * self.step
+
+    def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
+        return pt.zeros_like(value) + np.log(self.step)
+
+    forward_numpy, backward_numpy = forward, backward
+
+
+def _normal(mean: Tensor, sd: Tensor, proper: Tensor, size: Tensor) -> Tensor:
+    return pm.Normal.dist(mean, sd, size=size)
+
+
+def _logp_where_proper(value: Tensor, mean: Tensor, sd: Tensor, proper: Tensor) -> Tensor:
+    return proper * pm.logp(pm.Normal.dist(mean, sd), value)
+
+
+def _centre(rv: Tensor, size: Tensor, mean: Tensor, sd: Tensor, proper: Tensor) -> Tensor:
+    return mean
+
+
+def flat(name: str, mean: np.ndarray, sd: np.ndarray, dims: Any, proper: Any = 0.0) -> Tensor:
+    """A flat prior, or a normal one where ``proper``. Prior draws are normal throughout."""
+    return pm.CustomDist(
+        name,
+        mean,
+        sd,
+        np.asarray(proper, dtype=float),
+        dist=_normal,
+        logp=_logp_where_proper,
+        support_point=_centre,
+        shape=mean.shape,
+        dims=dims,
+    )
+
+
+def _stable_logp(centre: float, radius: float, value: Tensor, sd: Tensor) -> Tensor:
+    inside = is_stable((value - centre * pt.identity_like(sd)) / radius)
+    return pt.switch(inside, pm.logp(pm.Normal.dist(0.0, sd), value).sum(axis=(-2, -1)), -np.inf)
+
+
+def _stable_draws(
+    centre: float, radius: float, sd: np.ndarray, rng: np.random.Generator, size: Any
+) -> np.ndarray:
+    shape = sd.shape[-2:]
+    batch = () if size is None else tuple(size)
+    kept = np.empty((0, *shape))
+    for _ in range(1000 * int(np.prod(batch))):
+        tries = sd.reshape(shape) * rng.standard_normal((32, *shape))
+        inside = np.abs(np.linalg.eigvals(tries) - centre).max(axis=1) < radius
+        kept = np.concatenate([kept, tries[inside]])
+        if len(kept) >= np.prod(batch):
+            return kept[: int(np.prod(batch))].reshape(*batch, *shape)
+    raise ValueError("Almost no prior draw of phi is stable. Choose a smaller phi_sd.")
+
+
+def _zero(rv: Tensor, size: Tensor, sd: Tensor) -> Tensor:
+    return pt.zeros_like(sd)
+
+
+def stable_matrix(name: str, sd: np.ndarray, bounds: tuple[float, float], **options: Any) -> Tensor:
+    """Normal entries, with all eigenvalues in the disc that has ``bounds`` as its diameter.
+
+    The density leaves out the constant that the cut adds.
+    """
+    disc = (bounds[1] + bounds[0]) / 2, (bounds[1] - bounds[0]) / 2
+    return pm.CustomDist(
+        name,
+        sd,
+        random=partial(_stable_draws, *disc),
+        logp=partial(_stable_logp, *disc),
+        support_point=_zero,
+        signature="(q,q)->(q,q)",
+        **options,
+    )

@@ -1,0 +1,102 @@
+"""The public factory of the spatial panel."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from econzoo.custom_steps.panel import PanelGibbs, paper_steps
+from econzoo.custom_steps.panel_problem import PanelProblem
+from econzoo.custom_steps.plan import attach_plan
+from econzoo.models.common import SAMPLERS, check_choice, check_flag, resolve_priors
+from econzoo.models.panel.graph import build_model
+from econzoo.models.panel.priors import PanelPriors, resolve
+from econzoo.models.panel.specification import specify
+
+
+def spatial_panel(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    weights: Any,
+    unit: Any,
+    time: Any,
+    effects: str = "random",
+    spatial: str = "diagonal",
+    spatial_error: bool = False,
+    lags: int = 0,
+    priors: PanelPriors | str | None = None,
+    sampler: str = "auto",
+) -> pm.Model:
+    """Responses that spill over between units and through time (Mendonca and Medrano 2016).
+
+    With a row per unit and a column per response, each period follows::
+
+        Y[t] = W Y[t] phi + sum(Y[t - l] gamma[l]) + X[t] beta + U[t]
+        U[t] = W U[t] diag(psi) + effect + V[t],    rows of V[t] ~ Normal(0, error_cov)
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y1 + log(y2) ~ x1 + x2"``. All responses share the regressors.
+    data : pandas.DataFrame
+        One row per unit and period. A missing response becomes a latent value, ``y_missing``.
+    weights : libpysal W or Graph, DataFrame, GeoDataFrame, matrix or None
+        Matched to the units by label, and row-standardised. None leaves out the spatial part.
+    unit, time : hashable or None
+        The columns of ids and periods. ``unit=None`` takes the index. ``time=None`` is a
+        cross-section, which has no unit effects.
+    effects : {"random", "fixed", "pooled"}
+        Normal unit effects, unrestricted ones (which absorb the intercept), or none.
+    spatial : {"diagonal", "full"}
+        Whether a response depends on its own spatial lag alone, or on every response's.
+    spatial_error : bool
+        Whether the errors spill over too, with ``psi``.
+    lags : int
+        Lags of every response in every equation. The first ``lags`` periods are taken as given.
+    priors : PanelPriors or "paper", optional
+    sampler : {"auto", "paper", "nuts"}
+        What plain ``pm.sample`` uses. All three have the same posterior.
+
+    Returns
+    -------
+    pymc.Model
+        With ``beta``, ``phi``, ``error_cov`` and, as the options ask, ``psi``, ``gamma``,
+        ``effect``, ``effect_cov``, ``effect_slope`` and ``y_missing``.
+
+    Examples
+    --------
+    >>> from econzoo import data, models
+    >>> sim = data.simulate_panel(n_responses=2, random_seed=1)
+    >>> model = models.spatial_panel(
+    ...     "y1 + y2 ~ x1 + x2", sim.data, weights=sim.weights, unit="unit", time="time"
+    ... )
+    >>> [variable.name for variable in model.free_RVs]
+    ['beta', 'phi', 'error_cov', 'effect_cov', 'effect']
+    """
+    check_choice("effects", effects, ("random", "fixed", "pooled"))
+    check_choice("spatial", spatial, ("diagonal", "full"))
+    check_choice("sampler", sampler, SAMPLERS)
+    check_flag("spatial_error", spatial_error)
+    if isinstance(lags, bool) or not isinstance(lags, int | np.integer) or lags < 0:
+        raise ValueError(f"lags must be a whole number, 0 or more, not {lags!r}.")
+    if time is None and (lags or effects == "fixed"):
+        raise ValueError(
+            "Lags and fixed effects need a panel: name its column of periods in time=."
+        )
+    chosen = resolve_priors(priors, PanelPriors)
+    spec = specify(
+        formula,
+        data,
+        weights=weights,
+        unit=unit,
+        time=time,
+        effects="pooled" if time is None else effects,
+        full=spatial == "full" and weights is not None,
+        spatial_error=bool(spatial_error) and weights is not None,
+        lags=int(lags),
+    )
+    problem = PanelProblem(spec.panel, resolve(chosen, spec.panel))
+    model = build_model(spec, problem.priors)
+    return attach_plan(model, sampler=sampler, fused=PanelGibbs, problem=problem, paper=paper_steps)

@@ -1,0 +1,167 @@
+"""The PyMC model of a specified panel."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from econzoo.custom_steps.panel_problem import Panel, PriorValues
+from econzoo.data.stored import SPARSE_PARTS
+from econzoo.models.common import new_model, stamp
+from econzoo.models.distributions.inverse_wishart import InverseWishart
+from econzoo.models.panel.distributions import Rescale, flat, stable_matrix
+from econzoo.models.panel.likelihood import Responses, initial_responses, spatial_lag
+from econzoo.models.panel.specification import Specification
+
+_COVARIANCE = ("response", "other_response")
+
+
+def _coords(spec: Specification) -> dict[str, Any]:
+    panel, units, periods = spec.panel, spec.layout.units, spec.layout.periods
+    coords = {"unit": units, "time": periods[panel.lags :]}
+    coords |= dict.fromkeys(("response", "source", "other_response"), spec.responses)
+    text = periods.astype(str)
+    initial = [f"{name}[{period}]" for period in text[: panel.lags] for name in spec.responses]
+    near = [] if panel.weights is None else [f"W {label}" for label in initial]
+    optional = {
+        "term": spec.terms,
+        "initial_time": list(periods[: panel.lags]),
+        "lag": range(1, panel.lags + 1),
+        "control": [*initial, *near, *(f"mean({term})" for term in spec.mean_terms)]
+        * panel.has_controls,
+        "gap": [f"{spec.responses[q]}[{units[i]}, {text[t]}]" for i, t, q in panel.gaps],
+    }
+    return coords | {dim: list(labels) for dim, labels in optional.items() if labels}
+
+
+def _record(name: str, values: np.ndarray, *dims: str) -> None:
+    """Keep an array for the functionals. Other things derive from it, so it cannot be reset."""
+    model = pm.modelcontext(None)
+    for dim, length in zip(dims, values.shape, strict=True):
+        if dim not in model.coords:
+            model.add_coord(dim, length=length)
+    model.register_data_var(pt.constant(values, name=name), dims=dims)
+
+
+def _gaps_along(panel: Panel, axis: int) -> np.ndarray:
+    return np.bincount(panel.gaps[:, axis], minlength=panel.responses.shape[axis])
+
+
+def _record_all(spec: Specification) -> None:
+    panel, rule, layout = spec.panel, spec.panel.rule, spec.layout
+    stamp(
+        "spatial_panel",
+        effects=panel.effects,
+        spatial=None if panel.weights is None else "full" if panel.full else "diagonal",
+        spatial_error=panel.spatial_error,
+        lags=panel.lags,
+        unit=None if layout.unit_name is None else str(layout.unit_name),
+        time=None if layout.time_name is None else str(layout.time_name),
+        terms=spec.reusable_terms,
+        log_determinant_error=rule.error,
+    )
+    _record("spectrum", np.c_[rule.nodes.real, rule.nodes.imag, rule.counts], "node", "node_part")
+    if panel.weights is not None:
+        links = panel.weights.tocoo()
+        for part, values in zip(SPARSE_PARTS, (links.row, links.col, links.data), strict=True):
+            _record(f"weights_{part}", values, "weights_link")
+    # A result keeps only the labels that some variable uses, and y may be a plain vector.
+    _record("gaps_per_unit", _gaps_along(panel, 0), "unit")
+    _record("gaps_per_period", _gaps_along(panel, 1)[panel.lags :], "time")
+    _record("gaps_per_response", _gaps_along(panel, 2), "response")
+    if panel.lags:
+        _record("gaps_per_initial_period", _gaps_along(panel, 1)[: panel.lags], "initial_time")
+        recent = panel.responses[:, : -panel.lags - 1 : -1]
+        _record("recent_y", np.ascontiguousarray(recent), "unit", "lag", "response")
+    if len(panel.gaps):
+        _record("gap_position", panel.gaps, "gap", "gap_axis")
+
+
+def _spillovers(panel: Panel, priors: PriorValues) -> dict[str, Any]:
+    size = panel.shape[2]
+    # Steps this small keep a jittered start inside the stable region.
+    small = priors.response_sd / priors.response_sd[:, None] / (4 * size * (1 + panel.lags))
+    made = {}
+    if panel.full:
+        made["phi"] = stable_matrix(
+            "phi",
+            priors.phi_sd,
+            priors.phi_bounds,
+            default_transform=Rescale(small),
+            dims=("source", "response"),
+        )
+    elif panel.weights is not None:
+        made["phi"] = pm.Uniform("phi", *priors.phi_bounds, dims="response")
+    if panel.spatial_error:
+        made["psi"] = pm.Uniform("psi", panel.rule.lower, 1.0, dims="response")
+    if panel.lags:
+        made["gamma"] = pm.Normal(
+            "gamma",
+            0.0,
+            priors.gamma_sd,
+            default_transform=Rescale(small),
+            dims=("lag", "source", "response"),
+        )
+    return made
+
+
+def _effects(panel: Panel, priors: PriorValues, missing: Any) -> dict[str, Any]:
+    units, _, size = panel.shape
+    dims = ("unit", "response")
+    if panel.effects == "pooled":
+        return {}
+    if panel.effects == "fixed":
+        return {"effect": flat("effect", np.zeros((units, size)), priors.response_sd, dims)}
+    made = {}
+    if panel.has_controls:
+        initial = initial_responses(panel, missing).reshape((units, panel.lags * size))
+        near = [] if panel.weights is None else [spatial_lag(panel.weights, initial)]
+        means = [panel.regressor_means] if panel.regressor_means.size else []
+        controls = pt.concatenate([initial, *near, *means], axis=1) - priors.control_centre
+        slope = pm.Normal("effect_slope", 0.0, priors.effect_slope_sd, dims=("control", "response"))
+        made["effect_mean"] = pt.dot(controls, slope)
+    covariance = InverseWishart("effect_cov", priors.degrees[1], priors.scales[1], dims=_COVARIANCE)
+    effect = pm.MvNormal("effect", made.get("effect_mean", np.zeros(size)), covariance, dims=dims)
+    return made | {"effect_cov": covariance, "effect": effect}
+
+
+def build_model(spec: Specification, priors: PriorValues) -> pm.Model:
+    """The whole joint distribution, right under any sampler."""
+    panel = spec.panel
+    with new_model(_coords(spec)) as model:
+        _record_all(spec)
+        given: dict[str, Any] = {}
+        if spec.terms:
+            regressors = pm.Data("regressors", panel.regressors, dims=("unit", "time", "term"))
+            beta = pm.Normal("beta", priors.beta_mean, priors.beta_sd, dims=("term", "response"))
+            given["mean"] = pt.dot(pt.specify_shape(regressors, panel.regressors.shape), beta)
+        given |= _spillovers(panel, priors)
+        given["error_cov"] = InverseWishart(
+            "error_cov", priors.degrees[0], priors.scales[0], dims=_COVARIANCE
+        )
+        if len(panel.gaps):
+            initial = panel.gaps[:, 1] < panel.lags
+            given["y_missing"] = flat("y_missing", priors.gap_mean, priors.gap_sd, "gap", initial)
+        given |= _effects(panel, priors, given.get("y_missing"))
+
+        responses = Responses(panel, ("shape", *given))
+        observed = responses.cells(panel.responses[:, panel.lags :])
+        dims = ("unit", "time", "response") if responses.complete else ("observation",)
+        if not responses.complete:
+            model.add_coord("observation", range(observed.size))
+        # Every axis is a core axis, and the first parameter only tells the value's shape.
+        parameters = [pt.zeros(observed.shape), *given.values()]
+        axes = [
+            f"({','.join(f'p{i}_{k}' for k in range(p.ndim))})" for i, p in enumerate(parameters)
+        ]
+        pm.CustomDist(
+            "y",
+            *parameters,
+            random=responses.random,
+            logp=responses.logp,
+            signature=f"{','.join(axes)}->{axes[0]}",
+            observed=observed,
+            dims=dims,
+        )
+    return model

@@ -1,0 +1,205 @@
+"""The priors of the spatial panel, and their values for a given data set."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from econzoo.custom_steps.panel_problem import Panel, PriorValues
+from econzoo.models.common import check_positive
+
+# Default prior standard deviations of slopes, in responses' over regressors' standard deviations.
+_WIDTH = 10.0
+
+
+@dataclass(frozen=True)
+class PanelPriors:
+    """Priors for `spatial_panel`. Whatever is left as None scales with the data.
+
+    Parameters
+    ----------
+    beta_mean, beta_sd : float or array of shape (term, response)
+        Independent normals. By default a slope's standard deviation is ten times the response's
+        over the regressor's, and the intercept's covers what such slopes imply.
+    phi_bounds : (float, float)
+        Limits of the uniform prior on a diagonal ``phi``. By default, the whole stable range.
+    phi_sd : float or array of shape (source, response)
+        For a full ``phi``: normals about zero, cut to the stable region. By default
+        ``1 / sqrt(responses)``, on standardised responses.
+    gamma_sd : float or array of shape (source, response)
+        Normals about zero. By default 1, on standardised responses.
+    effect_slope_sd : float or array of shape (control, response)
+        Normals about zero, for the mean of a dynamic model's random effects. Scaled as slopes.
+    error_df, effect_df : float
+        Degrees of freedom of the two inverse Wisharts. By default one more than the responses,
+        which makes each correlation uniform.
+    error_scale, effect_scale : float, vector or matrix
+        Their scale matrices; a float or a vector is the diagonal. By default, the residual
+        variances of least squares within units, and a tenth of those between units.
+
+    Examples
+    --------
+    >>> PanelPriors(phi_bounds=(0.0, 1.0)) == PanelPriors.paper()
+    True
+    """
+
+    beta_mean: Any = 0.0
+    beta_sd: Any = None
+    phi_bounds: tuple[float, float] | None = None
+    phi_sd: Any = None
+    gamma_sd: Any = None
+    effect_slope_sd: Any = None
+    error_df: float | None = None
+    error_scale: Any = None
+    effect_df: float | None = None
+    effect_scale: Any = None
+
+    def __post_init__(self) -> None:
+        for name in ("beta_sd", "phi_sd", "gamma_sd", "effect_slope_sd", "error_df", "effect_df"):
+            check_positive(name, getattr(self, name))
+        mean = np.asarray(self.beta_mean)
+        if mean.dtype.kind not in "iuf" or not np.isfinite(mean).all():
+            raise ValueError(f"beta_mean must be finite numbers, not {self.beta_mean!r}.")
+        if (bounds := self.phi_bounds) is not None and not (
+            np.shape(bounds) == (2,) and bounds[0] < bounds[1]
+        ):
+            raise ValueError(f"phi_bounds must be (lower, upper), not {bounds!r}.")
+
+    @classmethod
+    def paper(cls) -> "PanelPriors":
+        """The paper's uniform prior on (0, 1) for phi. It states no other values."""
+        return cls(phi_bounds=(0.0, 1.0))
+
+
+def _chosen(priors: PanelPriors, name: str, default: np.ndarray) -> np.ndarray:
+    value = getattr(priors, name)
+    if value is None:
+        return default
+    # A vector could mean rows or columns.
+    if np.ndim(value) == 1 and min(default.shape) == 1 and np.size(value) == default.size:
+        value = np.reshape(value, default.shape)
+    if np.ndim(value) == 0 or (
+        np.ndim(value) == 2
+        and all(n in (1, m) for n, m in zip(np.shape(value), default.shape, strict=True))
+    ):
+        return np.broadcast_to(np.asarray(value, dtype=float), default.shape).copy()
+    raise ValueError(
+        f"{name} must be a number or have the shape {default.shape}, with a column for each "
+        f"response, not the shape {np.shape(value)}."
+    )
+
+
+def _wishart(priors: PanelPriors, name: str, variances: np.ndarray) -> tuple[float, np.ndarray]:
+    size = len(variances)
+    degrees, scale = getattr(priors, f"{name}_df"), getattr(priors, f"{name}_scale")
+    if degrees is not None and degrees <= size - 1:
+        raise ValueError(f"{name}_df must exceed {size - 1} for {size} responses, not {degrees}.")
+    scale = np.asarray(variances if scale is None else scale, dtype=float)
+    if scale.shape in ((), (size,)):
+        scale = np.diag(np.broadcast_to(scale, size))
+    if not (
+        scale.shape == (size, size)
+        and np.isfinite(scale).all()
+        and np.allclose(scale, scale.T, atol=0)
+        and (np.diag(scale) > 0).all()
+        and np.linalg.eigvalsh(scale / np.sqrt(np.outer(np.diag(scale), np.diag(scale))))[0] > 0
+    ):
+        raise ValueError(
+            f"{name}_scale must be a positive number, {size} of them, or a symmetric positive "
+            f"definite {size} by {size} matrix."
+        )
+    return float(size + 1 if degrees is None else degrees), scale
+
+
+def _phi_bounds(priors: PanelPriors, panel: Panel) -> tuple[float, float]:
+    lower = panel.rule.lower
+    if priors.phi_bounds is None or panel.weights is None:
+        # With complex eigenvalues in both W and Phi, only the unit disc is sure to be stable.
+        return (-1.0 if panel.full and not panel.rule.real else float(lower)), 1.0
+    if panel.full:
+        raise ValueError(
+            'phi_bounds, which priors="paper" sets, are for spatial="diagonal". For a full phi '
+            "use PanelPriors(phi_sd=...)."
+        )
+    if priors.phi_bounds[0] < lower - 1e-9 or priors.phi_bounds[1] > 1:
+        raise ValueError(
+            f"phi_bounds must lie in these weights' stable range, from {lower:.4f} to 1, "
+            f"not at {priors.phi_bounds!r}."
+        )
+    return max(float(priors.phi_bounds[0]), float(lower)), float(priors.phi_bounds[1])
+
+
+def _residual_variance(response: np.ndarray, others: np.ndarray, spent: int = 0) -> float:
+    """That of least squares, or the response's own where too few rows are left to tell."""
+    others = others[:, np.ptp(others, axis=0) > 0]
+    response, others = response - response.mean(), others - others.mean(axis=0)
+    left = len(response) - spent - others.shape[1] - 1
+    if left < 5:
+        return float(response.var())
+    others = others / np.linalg.norm(others, axis=0)
+    return float(((response - others @ np.linalg.lstsq(others, response)[0]) ** 2).sum() / left)
+
+
+def _spread(columns: np.ndarray) -> np.ndarray:
+    """Standard deviations; for a constant column, its size."""
+    size, sd = np.abs(columns).max(axis=0), columns.std(axis=0)
+    return np.where(sd > 1e-9 * size, sd, np.where(size > 0, size, 1.0))
+
+
+def resolve(priors: PanelPriors, panel: Panel) -> PriorValues:
+    """Fill in the defaults from the data."""
+    (units, periods, size), lags = panel.shape, panel.lags
+    observed = panel.responses.copy()
+    observed[*panel.gaps.T] = np.nan
+    seen = ~np.isnan(observed[:, lags:])
+    level = np.nanmean(observed, axis=(0, 1))
+    response_sd = _spread(np.where(np.isnan(observed), level, observed).reshape(-1, size))
+
+    columns = panel.columns(panel.responses)
+    means = columns.mean(axis=1)
+    spent = 0 if panel.effects == "pooled" else 1
+    rows = columns - spent * means[:, None]
+    rows = rows * (rows.std(axis=(0, 1)) > 1e-12 * np.abs(columns).max(axis=(0, 1)))
+    within, between = np.empty((2, size))
+    for q in range(size):
+        used = rows[seen[..., q]]
+        within[q] = _residual_variance(used[:, q], used[:, size:], spent * units)
+        # Lagged means all but repeat the response's own, so only the regressors enter here.
+        between[q] = _residual_variance(means[:, q], means[:, (2 + lags) * size :])
+    within = np.where(within > 0, within, response_sd**2)
+    error = _wishart(priors, "error", within)
+    effect = _wishart(priors, "effect", np.maximum(between, within / periods) / 10)
+
+    regressors = panel.regressors.reshape(units * periods, -1)
+    controls = panel.controls(panel.responses)
+    spread = _spread(regressors)
+    beta_sd = _WIDTH * response_sd / spread[:, None]
+    # A constant, or a full set of dummies, must carry the level and offset the other terms'.
+    offset = np.abs(level) + response_sd * (np.abs(regressors.mean(axis=0)) / spread).sum()
+    constant = np.ptp(regressors, axis=0) == 0
+    carries = constant if constant.any() else np.isin(regressors, (0.0, 1.0)).all(axis=0)
+    beta_sd[carries] += _WIDTH * offset / spread[carries, None]
+    ratios = response_sd / response_sd[:, None]
+
+    _, when, which = panel.gaps.T
+    gap_mean, gap_sd = panel.responses[*panel.gaps.T], np.sqrt(within)[which]
+    if (initial := when < lags).any():
+        at = when[initial], which[initial]
+        spreads = np.nanstd(observed[:, :lags], axis=0, ddof=1)
+        gap_mean[initial] = np.nanmean(observed[:, :lags], axis=0)[at]
+        gap_sd[initial] = np.where(spreads > 0, spreads, response_sd)[at]
+    slope_sd = _WIDTH * response_sd / _spread(controls)[:, None]
+    return PriorValues(
+        beta_mean=_chosen(priors, "beta_mean", np.zeros_like(beta_sd)),
+        beta_sd=_chosen(priors, "beta_sd", beta_sd),
+        phi_bounds=_phi_bounds(priors, panel),
+        phi_sd=_chosen(priors, "phi_sd", ratios / np.sqrt(size)),
+        gamma_sd=_chosen(priors, "gamma_sd", ratios),
+        effect_slope_sd=_chosen(priors, "effect_slope_sd", slope_sd),
+        control_centre=controls.mean(axis=0),
+        degrees=np.array([error[0], effect[0]]),
+        scales=np.array([error[1], effect[1]]),
+        response_sd=response_sd,
+        gap_mean=gap_mean,
+        gap_sd=gap_sd,
+    )

@@ -1,0 +1,114 @@
+"""Pictures of a spatial panel's impacts and impulse responses."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from econzoo.data.labels import first_few
+from econzoo.functionals import panel
+from econzoo.plots.common import MAIN_COLOUR, SECOND_COLOUR, get_axes, interval, plain
+
+_COLOURS = {"direct": MAIN_COLOUR, "indirect": SECOND_COLOUR, "total": "#333333"}
+
+
+def _choose(values: xr.Dataset, dim: str, label: Any) -> Any:
+    labels = values[dim].to_numpy().tolist()
+    if label is not None and label not in labels:
+        raise ValueError(f"{dim} must be one of {first_few(labels, 10)}, not {label!r}.")
+    return labels[0] if label is None else label
+
+
+def impacts(
+    idata: Any,
+    *,
+    response: str | None = None,
+    horizon: str = "short",
+    prob: float = 0.9,
+    draws: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot each regressor's direct, indirect and total impact, with central intervals.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    response : str, optional
+        By default, every response.
+    horizon, draws
+        As for `functionals.panel.impacts`.
+    prob : float
+        The probability of the intervals.
+    ax : matplotlib.axes.Axes, optional
+    """
+    values = panel.impacts(idata, horizon=horizon, draws=draws)
+    if response is not None:
+        values = values.sel(response=[_choose(values, "response", response)])
+    responses, terms = values["response"].to_numpy(), values["term"].to_numpy()
+    several = len(responses) > 1
+    rows = [plain(f"{term} on {name}" if several else term) for name in responses for term in terms]
+    ax = get_axes(ax, (7.0, 1.6 + 0.5 * len(rows)))
+    for offset, (kind, colour) in zip((-0.22, 0.0, 0.22), _COLOURS.items(), strict=True):
+        low, mean, high = (
+            end.transpose("response", "term").to_numpy().ravel()
+            for end in interval(values[kind], prob)
+        )
+        heights = np.arange(len(rows)) + offset
+        ax.hlines(heights, low, high, color=colour)
+        ax.plot(mean, heights, "o", color=colour, markersize=4, label=kind)
+    ax.axvline(0.0, color="0.7", linewidth=0.8, zorder=0)
+    ax.set_yticks(range(len(rows)), rows)
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    on = "" if several else f" on {plain(responses[0])}"
+    ax.set_xlabel(f"{horizon.capitalize()}-run impact{on}: mean and {prob:.0%} interval")
+    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1.0))
+    return ax
+
+
+def impulse_response(
+    idata: Any,
+    *,
+    shock: str | None = None,
+    response: str | None = None,
+    steps: int = 10,
+    unit: Any = None,
+    orthogonal: bool = False,
+    prob: float = 0.9,
+    draws: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot one response to one shock, in the unit struck and summed over all the others.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    shock, response : str, optional
+        The equation that is shocked (by default the first), and the response that is followed
+        (by default the same).
+    steps, unit, orthogonal, draws
+        As for `functionals.panel.impulse_response`.
+    prob : float
+        The probability of the bands.
+    ax : matplotlib.axes.Axes, optional
+    """
+    values = panel.impulse_response(
+        idata, steps=steps, unit=unit, orthogonal=orthogonal, draws=draws
+    )
+    shock = _choose(values, "shock", shock)
+    response = _choose(values, "response", shock if response is None else response)
+    values = values.sel(shock=shock, response=response)
+    ax = get_axes(ax)
+    own = "the unit struck" if unit is None else plain(unit)
+    for kind, place in (("direct", own), ("indirect", "all other units")):
+        low, mean, high = interval(values[kind], prob)
+        ax.fill_between(values["step"], low, high, color=_COLOURS[kind], alpha=0.2, linewidth=0)
+        ax.plot(values["step"], mean, "o-", color=_COLOURS[kind], markersize=3, label=f"in {place}")
+    ax.axhline(0.0, color="0.7", linewidth=0.8, zorder=0)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    size = "one standard deviation" if orthogonal else "1"
+    ax.set_xlabel(f"Periods after a shock of {size} to {plain(shock)}")
+    ax.set_ylabel(f"Change in {plain(response)}")
+    ax.legend(frameon=False, title=f"Mean and {prob:.0%} band")
+    return ax

@@ -1,0 +1,205 @@
+"""The kernels' conditionals against model.logp(), and both against dense algebra."""
+
+import numpy as np
+import pytest
+from pymc.model.transform.conditioning import remove_value_transforms
+from scipy import stats
+
+from econzoo import data
+from econzoo.custom_steps.fused import draw_chain
+from econzoo.custom_steps.kernels.panel.coefficients import log_collapsed, normal_part
+from econzoo.custom_steps.kernels.panel.covariances import effect_conditional, precisions_of
+from econzoo.custom_steps.kernels.panel.jacobian import log_adjustment, log_determinant
+from econzoo.custom_steps.panel_chain import PanelChain
+from econzoo.custom_steps.plan import find_plan
+from support import panel as support
+
+LATE = [(0, 2, "y1"), (0, 3, "y1"), (4, 4, "y2")]
+CASES = {
+    "default": {},
+    "pooled, no weights": {"effects": "pooled", "weights": None, "lags": 1},
+    "random, all options": {
+        "spatial": "full",
+        "spatial_error": True,
+        "lags": 2,
+        "gaps": [*LATE, (2, 0, "y1")],
+    },
+    "fixed, one lag": {"effects": "fixed", "lags": 1},
+    "fixed, all options, complex eigenvalues": {
+        "effects": "fixed",
+        "spatial": "full",
+        "spatial_error": True,
+        "lags": 2,
+        "gaps": LATE,
+        "weights": support.one_way_weights(6),
+    },
+}
+
+
+class Case:
+    def __init__(self, gaps=(), **options):
+        sim = data.simulate_panel(6, 4, 2, gamma=[support.GAMMA, 0.1 * np.eye(2)], random_seed=1)
+        table = support.with_gaps(sim, *gaps)
+        self.model = support.build(sim, "y1 + y2 ~ x1 + x2", table, **options)
+        self.problem = find_plan(self.model).problem
+        self.panel, self.chain = self.problem.panel, PanelChain(self.problem)
+        self.logp = support.log_density(self.model)
+        drawn = draw_chain(self.model, 2, tune=20, random_seed=1)
+        self.first, self.second = ({name: x[s] for name, x in drawn.items()} for s in (0, 1))
+        weights = self.panel.weights
+        self.weights = np.zeros((6, 6)) if weights is None else weights.toarray()
+
+    def marginal(self, values):
+        """model.logp() with the effects integrated out, up to terms in the covariances."""
+        if "effect" not in values:
+            return self.logp(values)
+        return self.logp(values | {"effect": self.effect_mean(values)})
+
+    def controls(self, values):
+        self.chain.load(values)
+        controls = self.panel.controls(self.chain.responses) - self.problem.priors.control_centre
+        return controls @ values.get("effect_slope", np.zeros((0, 2)))
+
+    def effect_mean(self, values):
+        chain, prior_mean = self.chain, self.controls(values)
+        coef = chain.coef
+        filtered = np.vstack([coef, -coef * chain.psi]) if self.panel.spatial_error else coef
+        gain, _ = effect_conditional(chain.covariances, chain.wisharts)
+        return prior_mean - chain._means.T @ filtered @ gain
+
+    def arguments(self, values):
+        chain = self.chain
+        chain.load(values)
+        precisions = precisions_of(chain.covariances, chain.wisharts)
+        return chain.coef, chain.psi, precisions, chain.moments, chain.free
+
+    def moved(self, *names):
+        return self.first | {name: self.second[name] for name in names if name in self.first}
+
+
+@pytest.fixture(scope="module", params=CASES)
+def case(request):
+    return Case(**CASES[request.param])
+
+
+def test_coefficients_and_psi(case):
+    def kernel(values):
+        arguments, spectrum = case.arguments(values), case.chain.spectrum
+        jacobian = sum(spectrum.copies * log_determinant(psi, spectrum) for psi in arguments[1])
+        return normal_part(*arguments)[0] + log_adjustment(arguments[0], spectrum) + jacobian
+
+    moved = case.moved("beta", "phi", "gamma", "effect_slope", "psi")
+    expected = case.marginal(moved) - case.marginal(case.first)
+    assert kernel(moved) - kernel(case.first) == pytest.approx(expected, abs=1e-7)
+
+
+def test_normal_expansion_is_exact(case):
+    moved, free = case.moved("beta", "phi", "gamma", "effect_slope"), case.chain.free
+    end = normal_part(*case.arguments(moved))[0]
+    change = case.chain.coef[free.rows, free.columns]
+    start, factor, shift = normal_part(*case.arguments(case.first))
+    z = factor.T @ (change - case.chain.coef[free.rows, free.columns])
+    assert start + shift @ z - z @ z / 2 == pytest.approx(end, abs=1e-7)
+
+
+def test_collapsed_density_is_free_of_the_normal_coefficients(case):
+    both = (case.first, case.moved("beta", "effect_slope"))
+    first, second = (log_collapsed(*case.arguments(v), case.chain.spectrum) for v in both)
+    assert first == pytest.approx(second, abs=1e-7)
+
+
+def test_effects(case):
+    if "effect" in case.first:
+        mean, moved = case.effect_mean(case.first), case.moved("effect")
+        _, root = effect_conditional(case.chain.covariances, case.chain.wisharts)
+        conditional = stats.multivariate_normal(cov=root @ root.T)
+        ours = [conditional.logpdf(v["effect"] - mean).sum() for v in (moved, case.first)]
+        assert ours[0] - ours[1] == pytest.approx(case.logp(moved) - case.logp(case.first))
+    else:
+        assert case.panel.effects == "pooled"
+
+
+def test_gaps(case):
+    case.chain.load(case.first)
+    errors, slopes, weighted = case.chain.gap_terms()
+    powers = [power.toarray() for power in case.panel.reach()]
+    base = case.marginal(case.first)
+    assert len(case.panel.gaps) == len(case.first.get("y_missing", ()))
+    for gap, (i, t, q) in enumerate(case.panel.gaps):
+        slope, pull = (
+            sum(np.outer(power[:, i], x[t, q, k]) for k, power in enumerate(powers))
+            for x in (slopes, weighted)
+        )
+        missing, moves = case.first["y_missing"].copy(), case.chain.moves
+        away = missing[gap] - moves.prior_mean[gap]
+        ours = -(pull * (errors + slope / 2)).sum() - moves.prior_precision[gap] * (away + 0.5)
+        missing[gap] += 1.0
+        assert ours == pytest.approx(case.marginal(case.first | {"y_missing": missing}) - base)
+
+
+def _observed_terms(case, held_out):
+    plain = remove_value_transforms(case.model)
+    [terms] = plain.logp(plain.observed_RVs, sum=False)
+    function = plain.compile_fn(
+        terms if held_out else terms.sum(),
+        inputs=plain.value_vars,
+        mode="FAST_COMPILE",
+        on_unused_input="ignore",
+    )
+    return function(case.first)
+
+
+def test_density_is_the_dense_normal(case):
+    values, panel = case.first, case.panel
+    case.chain.load(values)
+    (units, periods, size), responses = panel.shape, case.chain.responses
+    initial, y = responses[:, : panel.lags], support.stack(responses[:, panel.lags :])
+    mean, loading = support.reduced_form(
+        values, case.weights, initial, panel.regressors, values.get("effect", 0.0)
+    )
+    covariance = loading @ np.kron(np.eye(units * periods), values["error_cov"]) @ loading.T
+    expected = stats.multivariate_normal(mean, covariance).logpdf(y)
+    if panel.effects == "fixed":
+        # One Jacobian fewer; and Lancaster's term, from the powers of the whole companion matrix.
+        expected -= np.linalg.slogdet(np.linalg.inv(loading))[1] / periods
+        phi, _, gamma = support.matrices(values, size)
+        inverse = np.linalg.inv(np.eye(units * size) - np.kron(case.weights, phi.T))
+        companion = np.eye(units * size * panel.lags, k=-units * size)
+        companion[: units * size] = np.hstack(
+            [inverse @ np.kron(np.eye(units), g.T) for g in gamma]
+        )
+        for t in range(1, periods):
+            expected += (periods - t) / (periods * t) * np.linalg.matrix_power(companion, t).trace()
+    assert _observed_terms(case, held_out=False) == pytest.approx(expected)
+
+
+def test_pointwise_terms_leave_one_cell_out(case):
+    values, panel = case.first, case.panel
+    effect_mean = case.controls(values)
+    (units, periods, size), responses = panel.shape, case.chain.responses
+    initial, y = responses[:, : panel.lags], support.stack(responses[:, panel.lags :])
+    mean, loading = support.reduced_form(
+        values, case.weights, initial, panel.regressors, effect_mean
+    )
+    effect_cov = values.get("effect_cov", np.eye(size) * 1e6 * (panel.effects == "fixed"))
+    errors = np.kron(np.eye(units * periods), values["error_cov"])
+    errors += np.kron(np.ones((periods, periods)), np.kron(np.eye(units), effect_cov))
+    precision = np.linalg.inv(loading @ errors @ loading.T)
+    variance = 1 / precision.diagonal()
+    expected = stats.norm.logpdf(variance * (precision @ (y - mean)), scale=np.sqrt(variance))
+    seen = np.ones(responses.shape, dtype=bool)
+    seen[*panel.gaps.T] = False
+    expected = support.unstack(expected, units, size)[seen[:, panel.lags :]]
+    np.testing.assert_allclose(_observed_terms(case, held_out=True).ravel(), expected, atol=1e-4)
+
+
+def test_graph_and_kernel_refuse_the_same_region(case):
+    rng, verdicts = np.random.default_rng(0), []
+    names = {"phi", "gamma"} & set(case.first)
+    for scale in np.linspace(0.05, 1.5, 25):
+        values = case.first | {n: scale * rng.normal(size=case.first[n].shape) for n in names}
+        case.chain.load(values)
+        verdicts.append(np.isfinite(log_adjustment(case.chain.coef, case.chain.spectrum)))
+        assert verdicts[-1] == np.isfinite(case.logp(values))
+    assert any(verdicts)
+    assert all(verdicts) == (case.panel.weights is None)

@@ -1,0 +1,126 @@
+"""Parameters from the prior and data given them keep their joint distribution under a sweep."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from econzoo import data, models
+from econzoo.custom_steps.panel_chain import PanelChain
+from econzoo.custom_steps.plan import find_plan
+from support import panel as support
+from support.proofs import is_invariant
+
+UNITS, PERIODS, SIZE = 6, 3, 2
+PRIORS = models.PanelPriors(
+    beta_sd=1.0,
+    phi_sd=0.4,
+    gamma_sd=0.3,
+    effect_slope_sd=0.3,
+    error_df=6,
+    error_scale=[3.0, 1.0],
+    effect_df=6,
+    effect_scale=[[1.0, 0.5], [0.5, 2.0]],
+)
+GAPS = [(0, 2, "y1"), (0, 3, "y1"), (4, 1, "y2")]
+CASES = {
+    "random": {},
+    "fixed": {"effects": "fixed", "spatial_error": True, "gaps": GAPS},
+    "pooled": {"effects": "pooled", "spatial": "full", "lags": 1},
+    "everything": {
+        "spatial": "full",
+        "spatial_error": True,
+        "lags": 1,
+        "gaps": [*GAPS, (2, 0, "y2")],
+    },
+}
+
+
+def _prior_draw(rng, problem):
+    panel, priors = problem.panel, problem.priors
+    lower, upper = priors.phi_bounds
+    values = {"beta": rng.normal(0, priors.beta_sd), "phi": rng.uniform(lower, upper, SIZE)}
+    while panel.full:
+        values["phi"] = rng.normal(0, priors.phi_sd)
+        if np.abs(2 * np.linalg.eigvals(values["phi"]) - upper - lower).max() < upper - lower:
+            break
+    if panel.spatial_error:
+        values["psi"] = rng.uniform(lower, upper, SIZE)
+    if panel.lags:
+        values["gamma"] = rng.normal(0, priors.gamma_sd)[None]
+    if panel.has_controls:
+        values["effect_slope"] = rng.normal(0, priors.effect_slope_sd)
+    for k, name in enumerate(["error_cov", "effect_cov"][: 1 + (panel.effects == "random")]):
+        values[name] = stats.invwishart.rvs(priors.degrees[k], priors.scales[k], random_state=rng)
+    return values
+
+
+def _simulate(rng, problem, values):
+    """Adds the effects and gaps to ``values``; returns the responses."""
+    panel, priors = problem.panel, problem.priors
+    responses = panel.responses.copy()
+    responses[*panel.gaps.T] = rng.normal(priors.gap_mean, priors.gap_sd)
+    if panel.effects != "pooled":
+        root = np.linalg.cholesky(values.get("effect_cov", np.eye(SIZE)))
+        values["effect"] = rng.normal(size=(UNITS, SIZE)) @ root.T
+    if panel.has_controls:
+        controls = panel.controls(responses) - priors.control_centre
+        values["effect"] += controls @ values["effect_slope"]
+    initial, effect = responses[:, : panel.lags], values.get("effect", 0.0)
+    mean, loading = support.reduced_form(
+        values, panel.weights.toarray(), initial, panel.regressors, effect
+    )
+    errors = rng.normal(size=(UNITS * PERIODS, SIZE)) @ np.linalg.cholesky(values["error_cov"]).T
+    responses[:, panel.lags :] = support.unstack(mean + loading @ errors.ravel(), UNITS, SIZE)
+    if len(panel.gaps):
+        values["y_missing"] = responses[*panel.gaps.T]
+    return responses
+
+
+def _statistics(values, panel, responses):
+    responses = responses.copy()
+    responses[*panel.gaps.T] = values.get("y_missing", 0.0)
+    initial, y = responses[:, : panel.lags], support.stack(responses[:, panel.lags :])
+    mean, loading = support.reduced_form(
+        values, panel.weights.toarray(), initial, panel.regressors, values.get("effect", 0.0)
+    )
+    errors = np.linalg.solve(loading, y - mean).reshape(-1, SIZE)
+    white = np.linalg.solve(np.linalg.cholesky(values["error_cov"]), errors.T)
+    parts = [(white @ white.T / len(errors)).ravel()]
+    # Fixed effects have no prior, so only what is free of their level has a joint distribution.
+    skipped = ("effect", "y_missing") if panel.effects == "fixed" else ()
+    parts += [np.ravel(values[name]) for name in sorted(values) if name not in skipped]
+    bounded = np.tanh(np.concatenate(parts))
+    return np.r_[bounded, bounded**2]
+
+
+def _keeps_the_joint(replications, plant=lambda chain: None, gaps=(), **options):
+    lags = options.get("lags", 0)
+    sim = data.simulate_panel(UNITS, PERIODS, SIZE, gamma=0.3 if lags else None, random_seed=1)
+    table = support.with_gaps(sim, *gaps)
+    problem = find_plan(support.build(sim, "y1 + y2 ~ x1", table, priors=PRIORS, **options)).problem
+    rng, before, after = np.random.default_rng(1), [], []
+    for _ in range(replications):
+        values = _prior_draw(rng, problem)
+        responses = _simulate(rng, problem, values)
+        chain = PanelChain(replace(problem, panel=replace(problem.panel, responses=responses)))
+        plant(chain)
+        chain.load(values)
+        for _ in range(2):
+            drawn, _ = chain.advance(rng, 3)
+        before.append(_statistics(values, problem.panel, responses))
+        after.append(_statistics(drawn, problem.panel, responses))
+    return is_invariant(before, after)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_sweeps_keep_the_joint_distribution(name):
+    assert _keeps_the_joint(600, **CASES[name])
+
+
+def test_one_jacobian_too_many_is_caught():
+    def plant(chain):
+        chain.spectrum = chain.spectrum._replace(copies=float(PERIODS))
+
+    assert not _keeps_the_joint(600, plant, effects="fixed")

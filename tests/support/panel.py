@@ -1,0 +1,128 @@
+"""Small panels, and their algebra written out densely, for the panel's tests."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pymc.model.transform.conditioning import remove_value_transforms
+
+from econzoo import data, functionals, models
+from econzoo.custom_steps.fused import draw_chain
+
+FULL_PHI = np.array([[0.3, 0.2], [-0.15, 0.1]])
+GAMMA = np.array([[0.3, 0.1], [-0.1, 0.2]])
+
+
+def build(sim, formula=None, table=None, **options):
+    """The model of a simulated panel."""
+    options = {"weights": sim.weights, "unit": "unit", "time": "time"} | options
+    return models.spatial_panel(
+        formula or sim.formula, sim.data if table is None else table, **options
+    )
+
+
+def tiny_model():
+    sim = data.simulate_panel(9, 4, 2, phi=FULL_PHI, gamma=GAMMA, random_seed=1)
+    return build(sim, spatial="full", lags=1)
+
+
+def every_functional(idata):
+    panel = functionals.panel
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*not stable")
+        long_run = panel.impacts(idata, horizon="long")
+    return {
+        "impacts": panel.impacts(idata),
+        "long_run": long_run,
+        "impulse_response": panel.impulse_response(idata, steps=2),
+        "from_one_unit": panel.impulse_response(idata, steps=2, unit=4, orthogonal=True),
+        "forecast": panel.forecast(idata, steps=2, noise=False),
+        "stability": panel.stability(idata),
+    }
+
+
+def one_way_weights(size, sink=False):
+    """Each unit looks at the next two of a ring: complex eigenvalues. Unit 0 may look at none."""
+    matrix = np.roll(np.eye(size), 1, axis=1) + 0.5 * np.roll(np.eye(size), 2, axis=1)
+    matrix[0] *= not sink
+    return pd.DataFrame(matrix)
+
+
+def with_gaps(sim, *cells):
+    """The table without the responses at these (unit, time, response)."""
+    table = sim.data.copy()
+    for unit, time, response in cells:
+        table.loc[(table["unit"] == unit) & (table["time"] == time), response] = np.nan
+    return table
+
+
+def result_of(model, draws=3, tune=20):
+    """A sampling result, made without the cost of pm.sample."""
+    drawn = draw_chain(model, draws, tune=tune, random_seed=1)
+    coords = {dim: pd.Index(labels) for dim, labels in model.coords.items() if labels}
+
+    def dataset(values, *leading):
+        dims = model.named_vars_to_dims
+        made = xr.Dataset({name: ((*leading, *dims[name]), x) for name, x in values.items()})
+        return made.assign_coords({d: coords.get(d, np.arange(n)) for d, n in made.sizes.items()})
+
+    constants = {
+        v.name: v.get_value() if hasattr(v, "get_value") else v.data for v in model.data_vars
+    }
+    posterior = dataset({name: x[None] for name, x in drawn.items()}, "chain", "draw")
+    return xr.DataTree.from_dict({"posterior": posterior, "constant_data": dataset(constants)})
+
+
+def log_density(model):
+    """The model's own log density, as a function of values on their own scale."""
+    plain = remove_value_transforms(model)
+    function = plain.compile_fn(plain.logp(), inputs=plain.value_vars, mode="FAST_COMPILE")
+    return lambda values: float(function({name: np.array(x) for name, x in values.items()}))
+
+
+def matrices(values, size):
+    """Phi, Psi and the Gammas of one draw, with zeros for those that it lacks."""
+    phi = np.asarray(values.get("phi", np.zeros(size)))
+    psi = np.diag(values.get("psi", np.zeros(size)))
+    return (
+        phi if phi.ndim == 2 else np.diag(phi),
+        psi,
+        values.get("gamma", np.zeros((0, size, size))),
+    )
+
+
+def stacked_system(values, weights, periods, size):
+    """A and F with F (A y - x beta - initial terms) = effects + innovations.
+
+    Here y is stacked by period, then unit, then response.
+    """
+    phi, psi, gamma = matrices(values, size)
+    units = len(weights)
+    system = np.kron(np.eye(periods), np.eye(units * size) - np.kron(weights, phi.T))
+    for lag, matrix in enumerate(gamma, start=1):
+        system -= np.kron(np.eye(periods, k=-lag), np.kron(np.eye(units), matrix.T))
+    return system, np.kron(np.eye(periods), np.eye(units * size) - np.kron(weights, psi))
+
+
+def reduced_form(values, weights, initial, regressors, effect):
+    """The mean of the stacked responses, and the matrix that takes errors to them."""
+    (units, periods, _), size = regressors.shape, initial.shape[2]
+    system, spread = stacked_system(values, weights, periods, size)
+    drive = regressors @ values.get("beta", np.zeros((0, size)))
+    for lag, matrix in enumerate(matrices(values, size)[2], start=1):
+        for t in range(min(lag, periods)):
+            drive[:, t] += initial[:, t - lag] @ matrix
+    loading = np.linalg.inv(spread @ system)
+    mean = np.linalg.solve(system, stack(drive))
+    return mean + loading @ np.tile(
+        np.broadcast_to(effect, (units, size)).ravel(), periods
+    ), loading
+
+
+def stack(grid):
+    return grid.transpose(1, 0, 2).ravel()
+
+
+def unstack(vector, units, size):
+    return vector.reshape(-1, units, size).transpose(1, 0, 2)
