@@ -1,0 +1,134 @@
+"""The deviance information criterion (Spiegelhalter, Best, Carlin and van der Linde 2002)."""
+
+import json
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from econzoo.data.stored import SETTINGS_DIM
+from econzoo.functionals.diagnostics.chains import VarNames, read_draws
+from econzoo.functionals.results import read_group, thin
+
+
+def dic(
+    idata: Any,
+    model: Any = None,
+    *,
+    var_names: VarNames = None,
+    penalty: str | None = None,
+    pooled: bool = False,
+    draws: int | None = None,
+) -> xr.Dataset:
+    """The mean deviance plus the effective number of parameters. Lower is better.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    model : pymc.Model, optional
+        The model that was sampled. The deviance is then -2 times the log density of its observed
+        variables given all its free ones. Without it, the deviance is -2 times the sum of the
+        ``log_likelihood`` group, which is right when the observations are independent.
+    var_names : str or list of str, optional
+        The observed variables that count. By default, all.
+    penalty : {"plug-in", "variance"}, optional
+        The mean deviance less the deviance at the posterior mean, as in the original; or half
+        the deviance's variance (Gelman and others 2004). The first needs ``model``, and is the
+        default with it. Compare models under one penalty.
+    pooled : bool
+        Join the chains.
+    draws : int, optional
+        Use this many evenly spaced draws of each chain.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``dic``, ``mean_deviance`` and ``effective_parameters`` by chain, with the penalty in
+        ``attrs``.
+    """
+    if penalty is None:
+        penalty = "variance" if model is None else "plug-in"
+    if penalty not in ("plug-in", "variance"):
+        raise ValueError(f"penalty must be 'plug-in' or 'variance', not {penalty!r}.")
+    sample = ["chain", "draw"] if pooled else ["draw"]
+    if model is None:
+        if penalty == "plug-in":
+            raise ValueError("The plug-in penalty needs model=, for the deviance at the mean.")
+        deviance = _stored_deviance(idata, var_names, draws)
+    else:
+        deviance_at, discrete, names = _compile_deviance(model, var_names)
+        if discrete and penalty == "plug-in":
+            raise ValueError(
+                f"{discrete[0]!r} is discrete, so its posterior mean cannot be plugged in. "
+                "Use penalty='variance'."
+            )
+        posterior = thin(read_draws(idata, names), draws)
+        deviance = deviance_at(posterior)
+    if not np.isfinite(deviance).all():
+        raise ValueError("The deviance is not finite at every draw. Is this the model's result?")
+    mean = deviance.mean(sample)
+    if penalty == "variance":
+        effective = deviance.var(sample, ddof=1) / 2
+    else:
+        effective = mean - deviance_at(posterior.mean(sample))
+        if not (np.isfinite(effective) & (effective >= 0)).all():
+            warnings.warn(
+                "The effective number of parameters is negative or undefined: the posterior "
+                "mean fits worse than the draws. Use penalty='variance', or az.loo.",
+                stacklevel=2,
+            )
+    parts = {"dic": mean + effective, "mean_deviance": mean, "effective_parameters": effective}
+    return xr.Dataset(
+        {name: part.drop_attrs() for name, part in parts.items()}, attrs={"penalty": penalty}
+    )
+
+
+def _stored_deviance(idata: Any, var_names: VarNames, draws: int | None) -> xr.DataArray:
+    if read_group(idata, "log_likelihood") is None:
+        raise ValueError("Give model=, or run pm.compute_log_likelihood on the result first.")
+    constants = read_group(idata, "constant_data")
+    if constants is not None and SETTINGS_DIM in constants.coords:
+        if json.loads(str(constants[SETTINGS_DIM].item()))["model"].startswith("spatial"):
+            warnings.warn(
+                "This model's log_likelihood holds each observation given the others, for az.loo. "
+                "Where they depend on each other its sum is not a deviance: give dic model=.",
+                stacklevel=3,
+            )
+    terms = thin(read_draws(idata, var_names, "log_likelihood"), draws)
+    totals = [
+        term.sum([dim for dim in term.dims if dim not in ("chain", "draw")], skipna=False)
+        for term in terms.values()
+    ]
+    return -2 * sum(totals[1:], totals[0])
+
+
+def _compile_deviance(
+    model: Any, var_names: VarNames
+) -> tuple[Callable[[xr.Dataset], xr.DataArray], list[str], list[str]]:
+    """The deviance as a function of draws, and the names of its discrete and of all its inputs."""
+    # Here, because the other diagnostics do without PyMC's import time.
+    from pymc.model.transform.conditioning import remove_value_transforms
+    from pytensor.graph.traversal import ancestors
+
+    model = remove_value_transforms(model)
+    observed = {variable.name: variable for variable in model.observed_RVs}
+    wanted = [var_names] if isinstance(var_names, str) else list(var_names or observed)
+    if not wanted or not set(wanted) <= set(observed):
+        raise ValueError(f"The model's observed variables are {list(observed)}, not {wanted}.")
+    logp = model.logp([observed[name] for name in wanted])
+    used = set(ancestors([logp]))
+    inputs = [value for value in model.value_vars if value in used]
+    function = model.compile_fn(-2 * logp, inputs=inputs, point_fn=False, on_unused_input="ignore")
+
+    def deviance_at(values: xr.Dataset) -> xr.DataArray:
+        sample = [dim for dim in ("chain", "draw") if dim in values.dims]
+        arrays = [values[value.name].transpose(*sample, ...).to_numpy() for value in inputs]
+        out = np.empty([values.sizes[dim] for dim in sample])
+        for index in np.ndindex(out.shape):
+            out[index] = function(*(array[index] for array in arrays))
+        return xr.DataArray(out, {dim: values[dim] for dim in sample}, sample)
+
+    discrete = [value.name for value in inputs if not value.dtype.startswith("float")]
+    return deviance_at, discrete, [value.name for value in inputs]

@@ -1,0 +1,92 @@
+"""The table of estimates that an economist publishes."""
+
+import itertools
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from econzoo.data.stored import FORMAT_VARIABLE
+from econzoo.functionals.diagnostics.chains import VarNames, check_share, read_draws, warn_of_gaps
+from econzoo.functionals.diagnostics.convergence import inefficiency_factor
+from econzoo.functionals.diagnostics.latex import Report
+from econzoo.functionals.results import read_group
+
+# In our models, a variable along one of these is a latent value, not a parameter.
+_LATENT_DIMS = {"unit", "household"}
+
+
+def report(idata: Any, var_names: VarNames = None, *, prob: float = 0.95) -> pd.DataFrame:
+    """A row for each parameter, with its estimate and the evidence that it can be trusted.
+
+    Parameters
+    ----------
+    idata
+        As for :func:`geweke`.
+    var_names : str or list of str, optional
+        By default all variables, except an econzoo model's latent values for each unit.
+    prob : float
+        The probability of the central interval.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The mean, sd, interval, P(>0), ArviZ's rank-normalised R-hat and bulk ESS, and the mean of
+        the chains' inefficiency factors. Its ``to_latex()`` escapes the labels.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from econzoo.functionals import diagnostics
+    >>> table = diagnostics.report(np.random.default_rng(0).normal(1.0, 1.0, (4, 5000)))
+    >>> table.round(1).iloc[:, :6]
+       mean   sd  2.5%  97.5%  P(>0)  R-hat
+    x   1.0  1.0  -1.0    2.9    0.8    1.0
+    """
+    check_share("prob", prob)
+    draws = read_draws(idata, var_names)
+    if var_names is None and _is_ours(idata):
+        draws = draws[[name for name in draws if not _LATENT_DIMS & set(draws[name].dims)]]
+    warn_of_gaps(draws)
+    factors = inefficiency_factor(draws)
+    tables = [_rows(variable, factors[name], prob) for name, variable in draws.items()]
+    return Report(pd.concat(tables))
+
+
+def _is_ours(idata: Any) -> bool:
+    if isinstance(idata, np.ndarray | xr.DataArray | xr.Dataset):
+        return False
+    constants = read_group(idata, "constant_data")
+    return constants is not None and FORMAT_VARIABLE in constants
+
+
+def _rows(variable: xr.DataArray, factors: xr.DataArray, prob: float) -> pd.DataFrame:
+    import arviz as az  # slow to import, and the other diagnostics do without
+
+    variable = variable.transpose("chain", "draw", ...)
+    chains = variable.to_numpy().astype(float).reshape(*variable.shape[:2], -1)
+    pooled = chains.reshape(-1, chains.shape[2])
+    axes = [[_text(label) for label in variable[dim].to_index()] for dim in variable.dims[2:]]
+    cells = [f"[{', '.join(cell)}]" if cell else "" for cell in itertools.product(*axes)]
+    r_hat, ess = np.full((2, len(cells)), np.nan)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        for i in np.flatnonzero(np.isfinite(pooled).all(axis=0) & (np.ptp(pooled, axis=0) > 0)):
+            ess[i] = az.ess(chains[:, :, i])
+            r_hat[i] = az.rhat(chains[:, :, i]) if len(chains) > 1 else np.nan
+        ends = [(1 - prob) / 2, (1 + prob) / 2]
+        columns = {
+            "mean": np.nanmean(pooled, axis=0),
+            "sd": np.nanstd(pooled, axis=0, ddof=1),
+            **{f"{100 * end:g}%": np.nanquantile(pooled, end, axis=0) for end in ends},
+            "P(>0)": (pooled > 0).sum(axis=0) / (~np.isnan(pooled)).sum(axis=0),
+            "R-hat": r_hat,
+            "ESS": ess,
+            "inefficiency factor": factors.mean("chain", skipna=False).to_numpy().ravel(),
+        }
+    return pd.DataFrame(columns, index=[f"{variable.name}{cell}" for cell in cells])
+
+
+def _text(label: Any) -> str:
+    return str(label).removesuffix(" 00:00:00")
