@@ -1,0 +1,164 @@
+"""The steps for demand under block tariffs."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+
+from econzoo.custom_steps.base import ChainStep, Point, Stats
+from econzoo.custom_steps.fused import FusedStep, Values
+from econzoo.custom_steps.guided_walk import GuidedWalkMetropolis
+from econzoo.custom_steps.kernels.block_rate.choice import DUALITY, NAIVE
+from econzoo.custom_steps.kernels.block_rate.households import draw_tastes
+from econzoo.custom_steps.kernels.block_rate.laplace import approximate, upper_root
+from econzoo.custom_steps.kernels.block_rate.posterior import Problem, log_posterior, unpack
+from econzoo.custom_steps.kernels.block_rate.slices import (
+    QUICK,
+    SLICE,
+    THOROUGH,
+    locate,
+    place,
+    sweep,
+)
+from econzoo.custom_steps.plan import find_plan
+from econzoo.custom_steps.truncated_normal import TruncatedNormalBlock
+
+_FIRST_WINDOW = 100  # warm-up draws before the first review; each later window is twice as long
+_GOOD_FIT, _POOR_FIT = 0.7, 0.6  # shares of first tries taken, which is 1 in a perfect frame
+
+
+def effect_names(linear: bool) -> tuple[str, str]:
+    """The names of the price effect and the income effect."""
+    kind = "slope" if linear else "elasticity"
+    return f"price_{kind}", f"income_{kind}"
+
+
+def _beta(problem: Problem, coefficients: np.ndarray) -> np.ndarray:
+    return coefficients[2:] - problem.constant * (problem.centre @ coefficients)
+
+
+class BlockRateGibbs(FusedStep):
+    """Updates all parameters of ``block_rate_demand`` at once, with the tastes integrated out.
+
+    It moves on ellipses around a Student t fitted at the posterior's mode. Where warm-up shows
+    that the t fits, most moves cost one pass over the data. Where it does not, the t is refitted
+    to the chain and the moves are slice moves, which cannot stick. ``acceptance_rate`` in
+    ``sample_stats`` is the share of first tries that were taken. Plain ``pm.sample`` picks this
+    step by itself.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        All the model's free variables.
+    model : pymc.Model, optional
+    """
+
+    name = "block_rate_gibbs"
+
+    def prepare(self) -> None:
+        self._laplace = approximate(self.problem)
+        # With few households, a sweep costs less than PyMC's own work on each draw.
+        self._sweeps = int(np.clip(600 // self.problem.y.size, 1, 4))
+
+    def reset_tuning(self) -> None:
+        self._frame, self._effort, self._window = self._laplace, SLICE, _FIRST_WINDOW
+        self._history: list[tuple[np.ndarray, float]] = []
+
+    def start(self) -> Values:
+        for attempt in range(200):
+            z = 3 * 0.98**attempt * self.rng.standard_normal(self._laplace.centre.size)
+            x = place(self._laplace, z)
+            if log_posterior(self.problem, x) > -np.inf:
+                return self._values(x)
+        x[:2] = 0.0  # always inside the walls
+        return self._values(x)
+
+    def load(self, values: Values) -> None:
+        sigmas = [np.log(values["sigma_noise"])]
+        if self.problem.method != NAIVE:
+            taste, noise = values["sigma_taste"], values["sigma_noise"]
+            sigmas = [np.log(np.hypot(taste, noise)), np.log(taste / noise)]
+        effects = [values[name] for name in effect_names(self.problem.linear)]
+        x = np.concatenate([effects, values["beta_centred"], sigmas])
+        self._z, self._logp = locate(self._frame, x), log_posterior(self.problem, x)
+
+    def advance(self) -> tuple[Values, Stats]:
+        self._logp, taken = sweep(
+            self.rng, self.problem, self._frame, self._z, self._logp, self._sweeps, self._effort
+        )
+        x = place(self._frame, self._z)
+        if self.tune:
+            self._history.append((self._z.copy(), taken))
+            if len(self._history) == self._window:
+                self._review(x)
+        return self._values(x), {"acceptance_rate": taken}
+
+    def _review(self, x: np.ndarray) -> None:
+        """Choose the effort from the last window, and refit the frame if it fitted poorly."""
+        settled = self._history[self._window // 4 :]
+        points, taken = (np.array(part) for part in zip(*settled, strict=True))
+        self._history, self._window = [], 2 * self._window
+        if taken.mean() > _POOR_FIT:
+            self._effort = QUICK if taken.mean() > _GOOD_FIT else SLICE
+            return
+        count, size = points.shape
+        trust = count / (count + 5 * size)
+        covariance = trust * np.cov(points.T) + (1 - trust) * np.eye(size)
+        centre, root, *_ = self._frame
+        self._frame = self._frame._replace(
+            centre=centre + trust * root @ points.mean(axis=0), root=root @ upper_root(covariance)
+        )
+        self._z, self._effort = locate(self._frame, x), THOROUGH
+
+    def _values(self, x: np.ndarray) -> Values:
+        problem, k = self.problem, self.problem.centre.size
+        price, income = effect_names(problem.linear)
+        values = {price: x[0], income: x[1], "beta_centred": x[2:k], "beta": _beta(problem, x[:k])}
+        if problem.method == NAIVE:
+            return values | {"sigma_noise": np.exp(x[k])}
+        _, _, values["sigma_taste"], values["sigma_noise"] = unpack(problem, x)
+        return values
+
+
+class LatentUseGibbs(ChainStep):
+    """Draws each household's block and taste in the duality model, as ``latent_use``.
+
+    This is step 5 of Algorithm 1 in Miyawaki and Omori (2007).
+    """
+
+    name = "latent_use"
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {}
+
+    def __init__(self, vars: Any = None, *, model: pm.Model | None = None, rng: Any = None) -> None:
+        super().__init__(vars, model, rng)
+        plan = find_plan(self.model)
+        if plan is None or not plan.fits(self.model):
+            raise ValueError("This step samples only an unedited model from block_rate_demand.")
+        self.problem: Problem = plan.problem
+        self.step(self.model.initial_point())  # so that forked workers inherit the kernels
+
+    def step(self, point: Point) -> tuple[Point, list[Stats]]:
+        problem = self.problem
+        a, b = (float(point[name]) for name in effect_names(problem.linear))
+        sigmas = (float(np.exp(point[f"sigma_{part}_log__"])) for part in ("taste", "noise"))
+        mean = problem.design @ _beta(problem, np.append([a, b], point["beta_centred"]))
+        _, use = draw_tastes(
+            self.rng, problem.budget, DUALITY, problem.linear, problem.y, mean, (a, b, *sigmas)
+        )
+        return {**point, "latent_use": use}, [{}]
+
+
+def paper_steps(model: pm.Model) -> list[Any]:
+    """Algorithm 1 of Miyawaki and Omori (2007), for the duality model.
+
+    The coefficients are drawn given the latent use, where the paper holds the taste fixed. That
+    leaves separability as their only constraint, whatever the signs of the log prices.
+    """
+    effects = [model[name] for name in effect_names("price_slope" in model.named_vars)]
+    return [
+        TruncatedNormalBlock([*effects, model["beta_centred"]], model=model),
+        LatentUseGibbs([model["latent_use"]], model=model),
+        GuidedWalkMetropolis(
+            [model["sigma_taste"], model["sigma_noise"]], scale=0.1, sweeps=3, model=model
+        ),
+    ]

@@ -1,0 +1,1 @@
+"""Kernels for demand under block tariffs."""

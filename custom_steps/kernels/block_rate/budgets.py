@@ -1,0 +1,72 @@
+"""Each household's budget lines, in the one array that the kernels read.
+
+``budget[household, block]`` holds the fields below. Under log-linear demand the first three are
+logs, so that demand in a block is ``a * PRICE + b * INCOME + taste`` under either form.
+"""
+
+import numpy as np
+
+from econzoo.data.tariffs import TariffTable
+
+PRICE = 0
+INCOME = 1  # virtual income: where the block's budget line meets zero use
+LIMIT = 2  # the block's upper limit; infinite in the household's last block
+TIE = 3  # log(step in INCOME / step in PRICE) to the next block; NaN unless both fall
+
+# Stands in for a price of zero, relative to the last price, so that its log is finite.
+_FREE = 1e-100
+
+
+def build_budget(
+    table: TariffTable, rows: np.ndarray, income: np.ndarray, linear: bool
+) -> np.ndarray:
+    """The budgets of households with these incomes, on these rows of the table.
+
+    Blocks end before the first whose virtual income is not positive (Miyawaki and Omori 2007,
+    footnote 1). Entries past a household's last block mean nothing.
+    """
+    prices = table.prices.copy()
+    for k in range(1, prices.shape[1]):  # 0.1 + 0.2 is not a step up from 0.3
+        same = np.abs(prices[:, k] - prices[:, k - 1]) <= 1e-12 * prices[:, k]
+        prices[same, k] = prices[same, k - 1]
+    limits = table.limits[:, :-1]
+    steps = np.diff(prices, axis=1) * np.where(np.isfinite(limits), limits, 0.0)
+    shifts = np.cumsum(np.column_stack([-table.fixed_charges, steps]), axis=1)
+    virtual = income[:, None] + shifts[rows]
+
+    budget = np.empty((*virtual.shape, 4))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if linear:
+            budget[..., PRICE], budget[..., INCOME] = prices[rows], virtual
+            budget[..., LIMIT], budget[..., TIE] = table.limits[rows], np.nan
+        else:
+            log_prices = np.log(np.maximum(prices, _FREE * prices[:, -1:]))
+            budget[..., PRICE], budget[..., INCOME] = log_prices[rows], np.log(virtual)
+            budget[..., LIMIT] = np.log(table.limits)[rows]
+            falls = np.where(steps < 0, np.diff(log_prices, axis=1), np.nan)
+            budget[:, :-1, TIE] = np.log(np.log1p(steps[rows] / virtual[:, :-1]) / falls[rows])
+            budget[:, -1, TIE] = np.nan
+    budget[:, :-1, LIMIT][virtual[:, 1:] <= 0] = np.inf
+    return budget
+
+
+def one_block(budget: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """Budgets in which each household faces only the line of the block given."""
+    lines = budget[np.arange(len(budget)), block][:, None, :].copy()
+    lines[..., LIMIT] = np.inf
+    return lines
+
+
+def separability(budget: np.ndarray) -> np.ndarray:
+    """Two rows A such that the duality model's separability condition is ``A @ (a, b) <= 0``.
+
+    The condition is that no block's demand exceeds the one before it. All prices must step the
+    same way, and then the steps with the least and the greatest income effect imply the rest.
+    """
+    exists = np.logical_and.accumulate(np.isfinite(budget[:, :-1, LIMIT]), axis=1)
+    steps = np.diff(budget[..., [PRICE, INCOME]], axis=1)[exists]
+    steps = steps[steps[:, 0] != 0]
+    if not len(steps):
+        return np.zeros((2, 2))
+    steps /= np.abs(steps[:, :1])
+    return steps[[steps[:, 1].argmin(), steps[:, 1].argmax()]]

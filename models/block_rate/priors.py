@@ -1,0 +1,119 @@
+"""Priors for demand under block tariffs."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from econzoo.models.block_rate.specification import Specification
+from econzoo.models.common import check_flag, check_positive
+
+_ELASTICITY_SD = 1.5
+_WIDE = 2.5  # standard deviations of the response
+_PAPER_SD, _PAPER_INVERSE_GAMMA = 10.0, 0.01
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlockRatePriors:
+    """Priors for :func:`block_rate_demand`. Whatever is None is scaled to the data.
+
+    Below, y is log use under log-linear demand, and use under linear demand.
+
+    Parameters
+    ----------
+    price_mean, price_sd, income_mean, income_sd : float
+        Normal priors on the two elasticities, or slopes. The default sd is that of an
+        elasticity of 1.5, at the mean price, income and use if demand is linear.
+    level_mean, level_sd : float
+        A normal prior on y at the average price, income and terms, which takes the place of
+        one on the intercept. By default, the mean of y and 2.5 times its sd.
+    beta_sd : float
+        The sd of the other terms' coefficients, about zero. By default, 2.5 sd(y) / sd(term).
+    taste_median, noise_median, sigma_log_sd : float
+        Log-normal priors on ``sigma_taste`` and ``sigma_noise``. The default medians are half
+        the sd of y.
+    conjugate : bool
+        Use the priors of :meth:`paper` in place of all the above.
+    """
+
+    price_mean: float = 0.0
+    price_sd: float | None = None
+    income_mean: float = 0.0
+    income_sd: float | None = None
+    level_mean: float | None = None
+    level_sd: float | None = None
+    beta_sd: float | None = None
+    taste_median: float | None = None
+    noise_median: float | None = None
+    sigma_log_sd: float = 1.0
+    conjugate: bool = False
+
+    def __post_init__(self) -> None:
+        check_flag("conjugate", self.conjugate)
+        for name, value in vars(self).items():
+            default = getattr(type(self), name)
+            if name == "conjugate" or (value is None and default is None):
+                continue
+            if not isinstance(value, int | float | np.number) or not np.isfinite(value):
+                raise ValueError(f"{name} must be one finite number, not {value!r}.")
+            if not name.endswith("_mean"):
+                check_positive(name, value)
+            if self.conjugate and value != default:
+                raise ValueError(f"conjugate=True fixes every prior, so {name} cannot be set.")
+
+    @classmethod
+    def paper(cls) -> "BlockRatePriors":
+        """The priors of Miyawaki and Omori (2007), which depend on the units of the data.
+
+        The price and income effects are N(0, 100 sigma_noise^2), ``beta`` is
+        N(0, 100 sigma_taste^2), and both variances are inverse gamma (0.01, 0.01).
+        """
+        return cls(conjugate=True)
+
+
+class ScaledPriors(NamedTuple):
+    """Priors as numbers. Vectors run over the price effect, the income effect and the terms."""
+
+    centre: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    conjugate: bool
+    sigma: np.ndarray  # for taste and noise: (log median, log sd) or (shape, scale)
+
+
+def scale_priors(priors: BlockRatePriors, spec: Specification) -> ScaledPriors:
+    """Fill in the defaults from the data."""
+    homes, y = spec.households, spec.y
+    design = homes.design.matrix
+    if priors.conjugate:
+        zeros = np.zeros(2 + design.shape[1])
+        sigma = np.full((2, 2), _PAPER_INVERSE_GAMMA)
+        return ScaledPriors(zeros, zeros, zeros + _PAPER_SD, True, sigma)
+
+    def given(value: float | None, default: float) -> float:
+        return float(default if value is None else value)
+
+    # The centre does not involve use, so priors that are given in full ignore it.
+    prices, income = homes.tariffs.prices[homes.rows], homes.income
+    if spec.linear:
+        point = np.array([prices.mean(), income.mean()])
+        units = y.mean() / point
+    else:
+        point, units = np.array([np.log(prices).mean(), np.log(income).mean()]), np.ones(2)
+    is_level = spec.constant != 0
+    spread = np.where(is_level, 1.0, design.std(axis=0))
+    slope_sd = _WIDE * y.std() / spread if priors.beta_sd is None else priors.beta_sd
+    level_sd = np.abs(spec.constant) * given(priors.level_sd, _WIDE * y.std())
+    effect_sd = [
+        given(sd, _ELASTICITY_SD * unit)
+        for sd, unit in zip((priors.price_sd, priors.income_sd), units, strict=True)
+    ]
+    medians = [given(m, y.std() / 2) for m in (priors.taste_median, priors.noise_median)]
+    level = spec.constant * given(priors.level_mean, y.mean())
+    return ScaledPriors(
+        centre=np.append(point, np.where(is_level, 0.0, design.mean(axis=0))),
+        mean=np.append([priors.price_mean, priors.income_mean], level),
+        sd=np.append(effect_sd, np.where(is_level, level_sd, slope_sd)),
+        conjugate=False,
+        sigma=np.array([[np.log(median), priors.sigma_log_sd] for median in medians]),
+    )
