@@ -9,16 +9,14 @@ import math
 import numpy as np
 from numba import njit
 
-from econzoo.custom_steps.kernels.truncated_normal import (
-    constrained_normal_sweep,
-    truncated_exponential,
-    truncated_normal,
-)
+from econzoo.custom_steps.kernels.truncated_normal import truncated_exponential, truncated_normal
 
 _TRIES = 4  # unconstrained draws to try before a Markov update
 _ALWAYS_ROTATED = 30  # the cubic cost of a rotated sweep is nothing up to this size,
 _ROTATED = 200  # and worth paying up to this one if the elements are correlated
 _FACTORISED = 2000
+_BINDING = 4.0  # a constraint more standard deviations away than this does not slow a sweep
+_REORDER = {"reassoc", "contract"}  # lets sums be vectorised, and keeps infinities and NaN
 
 
 @njit(cache=True, error_model="numpy")
@@ -54,14 +52,20 @@ def coordinate_sweep(
             level[rows[k]] += J[k] * d
 
 
-@njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+@njit(cache=True, fastmath=_REORDER)
+def _dot(a: np.ndarray, b: np.ndarray, start: int, stop: int) -> float:
+    total = 0.0
+    for i in range(np.uint64(start), np.uint64(stop)):  # unsigned: no test for negative indices
+        total += a[i] * b[i]
+    return total
+
+
+@njit(cache=True, error_model="numpy")
 def _factorise(L: np.ndarray, first: np.ndarray) -> bool:
     """Cholesky in place, skipping the zeros that lead each row; False if it is singular."""
     for i in range(L.shape[0]):
         for j in range(first[i], i + 1):
-            total = L[i, j]
-            for k in range(np.uint64(max(first[i], first[j])), np.uint64(j)):
-                total -= L[i, k] * L[j, k]
+            total = L[i, j] - _dot(L[i], L[j], max(first[i], first[j]), j)
             if j < i:
                 L[i, j] = total / L[j, j]
             elif total > 1e-13 * L[i, i] and total > 0.0:
@@ -82,9 +86,15 @@ def _solve(L: np.ndarray, first: np.ndarray, v: np.ndarray, transposed: bool) ->
             for j in range(first[i], i):
                 v[j] -= L[i, j] * v[i]
         else:
-            for j in range(first[i], i):
-                v[i] -= L[i, j] * v[j]
-            v[i] /= L[i, i]
+            v[i] = (v[i] - _dot(L[i], v, first[i], i)) / L[i, i]
+
+
+@njit(cache=True, error_model="numpy")
+def _reflect(mirror: np.ndarray, v: np.ndarray) -> None:
+    """Reflect v in the plane at right angles to ``mirror``, a unit vector."""
+    twice = 2.0 * _dot(mirror, v, 0, v.shape[0])
+    for i in range(v.shape[0]):
+        v[i] -= twice * mirror[i]
 
 
 @njit(cache=True, error_model="numpy")
@@ -93,67 +103,51 @@ def _rotated_sweep(
 ) -> None:
     """Draw z, of N(z, I) on slack + normals z >= 0, by a Gibbs sweep from zero; in place.
 
-    The axes follow the constraints, nearest the mean first, and so do not depend on the
-    current point. With one constraint that binds, however hard, the draw is independent.
+    The axes are turned to follow the constraints, nearest the mean first, so they do not depend
+    on the current point. With one constraint that binds, however hard, the draw is independent.
     """
     m, size = normals.shape
     distance = np.full(m, np.inf)
+    reach = _BINDING
     for r in range(m):
-        length, reach = 0.0, slack[r]
-        for i in range(size):
-            length += normals[r, i] ** 2
-            reach += normals[r, i] * z[i]
+        length = math.sqrt(_dot(normals[r], normals[r], 0, size))
         if length > 0.0:
-            distance[r] = reach / math.sqrt(length)
-    axes = np.zeros((size, size))
-    found = 0
-    for candidate in range(m + size):
-        if found == size:
-            break
+            distance[r] = (slack[r] + _dot(normals[r], z, 0, size)) / length
+            reach = max(reach, _BINDING - distance[r])
+    mirrors = np.zeros((size, size))
+    turned = 0
+    while turned < size - 1:
         r = np.argmin(distance)
-        for i in range(size):
-            if candidate >= m:
-                axes[found, i] = 1.0 if i == candidate - m else 0.0
-            else:
-                axes[found, i] = normals[r, i] if distance[r] < math.inf else 0.0
+        if not distance[r] < reach:
+            break
         distance[r] = math.inf
-        for _ in range(2):  # Gram-Schmidt twice is orthogonal to rounding
-            before, after = 0.0, 0.0
+        rest = math.sqrt(_dot(normals[r], normals[r], turned, size))
+        if rest * rest > 1e-12 * _dot(
+            normals[r], normals[r], 0, size
+        ):  # not along the earlier axes
+            mirror = mirrors[turned]
+            for i in range(turned, size):
+                mirror[i] = normals[r, i]
+            mirror[turned] += math.copysign(rest, mirror[turned])
+            length = math.sqrt(_dot(mirror, mirror, 0, size))
             for i in range(size):
-                before += axes[found, i] ** 2
-            for j in range(found):
-                overlap = 0.0
-                for i in range(size):
-                    overlap += axes[j, i] * axes[found, i]
-                for i in range(size):
-                    axes[found, i] -= overlap * axes[j, i]
-            for i in range(size):
-                after += axes[found, i] ** 2
-            for i in range(size):
-                axes[found, i] = (
-                    axes[found, i] / math.sqrt(after) if after > 1e-12 * before else 0.0
-                )
-        if after > 0.0:
-            found += 1
-    mean, turned, floor = np.zeros(size), np.zeros((m, size)), np.empty(m)
-    identity = np.zeros((size, size))
-    for j in range(size):
-        identity[j, j] = 1.0
-        for i in range(size):
-            mean[j] += axes[j, i] * z[i]
-    for r in range(m):
-        floor[r] = -slack[r]
-        for j in range(size):
-            total = 0.0
-            for i in range(size):
-                total += normals[r, i] * axes[j, i]
-            turned[r, j] = total
-    w = np.zeros(size)
-    constrained_normal_sweep(rng, w, mean, identity, turned, floor, np.full(m, np.inf))
+                mirror[i] /= length
+            _reflect(mirror, z)
+            for other in range(m):
+                _reflect(mirror, normals[other])
+            turned += 1
     for i in range(size):
-        z[i] = 0.0
-        for j in range(size):
-            z[i] += axes[j, i] * w[j]
+        low, high = -math.inf, math.inf
+        for r in range(m):
+            if normals[r, i] > 0.0:
+                low = max(low, -max(slack[r], 0.0) / normals[r, i])
+            elif normals[r, i] < 0.0:
+                high = min(high, -max(slack[r], 0.0) / normals[r, i])
+        z[i] = truncated_normal(rng, z[i], 1.0, low, high)
+        for r in range(m):
+            slack[r] += normals[r, i] * z[i]
+    for j in range(turned - 1, -1, -1):
+        _reflect(mirrors[j], z)
 
 
 @njit(cache=True, error_model="numpy")

@@ -86,6 +86,51 @@ def test_variables_keep_to_their_own_bounds(transform):
     assert (draws["truncated_normal_independent"] == 1).all()
 
 
+def test_separate_groups_in_a_tight_corner():
+    mean = np.array([-1.0, -1.0, 1.0])
+    with pm.Model() as model:
+        x = pm.HalfFlat("x", shape=(3, 4), default_transform=None)
+        centred = x - mean[:, None]
+        pm.Potential("density", -0.5 * pt.sum(centred * (np.linalg.inv(COVARIANCE) @ centred)))
+        pm.Potential("order", pt.log(x[0] < x[1] + 0.5))
+        step = block([x])
+    draws = run(model, [step], 1_500)
+    assert draws["truncated_normal_independent"].mean() < 0.3
+
+    def inside(x):
+        return (x > 0).all(axis=1) & (x[:, 0] < x[:, 1] + 0.5)
+
+    columns = draws["x"].transpose(2, 0, 1).reshape(-1, 3)
+    assert_moments(columns, *rejection_moments(mean, COVARIANCE, inside))
+
+
+def test_a_long_chain_of_constraints():
+    n = 40
+    with pm.Model():
+        x = pm.Uniform("x", 0.0, 1.0, shape=n, default_transform=None)
+        step = block([x], A=sparse.csr_array(np.diff(np.eye(n), axis=0)), lower=0.0, rng=1)
+    step.stop_tuning()
+    rng = np.random.default_rng(0)
+    before = np.sort(rng.random((400, n)))
+    after = np.array([step.step({"x": row})[0]["x"] for row in before])
+    assert (after != before).all()
+    for k in (1, 20, 40):
+        assert stats.kstest(after[:, k - 1], stats.beta(k, n + 1 - k).cdf).pvalue > 1e-5
+
+
+@pytest.mark.parametrize(("level", "unit"), [(1e8, 1.0), (0.0, 1e-9), (0.0, 1e9)])
+def test_extreme_scales_are_not_mistaken_for_another_logp(level, unit):
+    X = np.column_stack([np.ones(50), 2_000 + np.arange(50.0)])
+    y = level + unit * np.random.default_rng(0).normal(size=50)
+    with pm.Model() as model:
+        x = pm.Flat("x", shape=2)
+        pm.Normal("y", X @ x, unit, observed=y)
+        step = block([x], lower=[-np.inf, -unit])
+    sd = unit * np.diag(np.linalg.inv(X.T @ X)) ** 0.5
+    mean = np.linalg.lstsq(X, y - level)[0] + [level, 0.0]
+    assert_moments(run(model, [step], 500, tune=2)["x"], mean, sd)
+
+
 def test_an_ordered_variable_gives_order_statistics():
     with pm.Model() as model:
         ordered = pm.distributions.transforms.ordered
@@ -137,7 +182,7 @@ def test_the_precision_is_read_exactly_as_other_variables_move(kind):
             pm.Normal("y", X @ x, pt.exp(s[1]), observed=np.ones(len(X)))
         if "corner" in kind:
             pm.Potential("corner", -((x[0] - s[2] * x[1]) ** 2) / 2)
-        step = block([x])
+        step = block([x], rng=1)
     step.stop_tuning()
     whitened = []
     for _ in range(100):
@@ -171,7 +216,7 @@ def test_it_follows_set_data():
 
 def test_only_warm_up_starts_overdispersed():
     with pm.Model() as model:
-        step = block([pm.Normal("x", shape=2_000)])
+        step = block([pm.Normal("x", shape=2_000)], rng=1)
     assert step.step(model.initial_point())[0]["x"].std() == pytest.approx(3, rel=0.1)
     assert run(model, [step], 1)["x"].std() == pytest.approx(1, rel=0.1)
 
