@@ -5,18 +5,24 @@ import math
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from econzoo.custom_steps.base import Stats
+from econzoo.custom_steps.base import Point, Stats
 from econzoo.custom_steps.fused import FusedStep, Values
-from econzoo.custom_steps.iv_problem import IVProblem, split_covariance
+from econzoo.custom_steps.iv_problem import IVProblem, join_covariance, split_covariance
 from econzoo.custom_steps.iv_table import tabulate
 from econzoo.custom_steps.kernels.iv.conditionals import Prior
-from econzoo.custom_steps.kernels.iv.effects import draw_effects
-from econzoo.custom_steps.kernels.iv.sweep import NOISE, RATIO, State, error_covariance, sweep
+from econzoo.custom_steps.kernels.iv.sweep import NOISE, RATIO, Data, State, run
+from econzoo.data.adjacency import Adjacency
 
 # A sweep costs a few microseconds, far less than storing a draw.
 SWEEPS = 6
 # Chains start this many standard errors from least squares.
 START_SPREAD = 3.0
+# Entering compiled code and transforming a draw cost more than making it, so draws are made ahead,
+# up to this many at a time, and fewer on a large map.
+BATCH = 128
+BATCH_VALUES = 50_000
+
+_NO_GRAPH = Adjacency(*(np.zeros(0, kind) for kind in ("i8", "i8", "f8", "f8", "i8", "f8")))
 
 
 class _Basis:
@@ -64,11 +70,15 @@ class IVGibbs(FusedStep):
         problem, given = self.problem, self.problem.prior
         self._outcome = outcome = _Basis(problem.design, problem.response)
         self._stage = stage = _Basis(problem.instruments, problem.endogenous)
-        self._columns = np.column_stack(
-            [outcome.residuals, outcome.columns, stage.residuals, stage.columns]
+        parts = [outcome.residuals, outcome.columns, stage.residuals, stage.columns]
+        columns = np.ascontiguousarray(np.column_stack(parts))
+        self._data = Data(
+            columns,
+            stage.residuals.T @ stage.residuals,
+            tabulate(columns, problem.graph),
+            problem.graph or _NO_GRAPH,
         )
-        self._stage_squares = stage.residuals.T @ stage.residuals
-        self._table = tabulate(self._columns, problem.graph)
+        self._current: Values = {}
         control_mean, noise_scale = split_covariance(given.error_scale)
         spatial = problem.graph is not None
         self._prior = Prior(
@@ -83,9 +93,9 @@ class IVGibbs(FusedStep):
         )
 
     def start(self) -> Values:
-        rng, count = self.rng, len(self._columns)
+        rng, count = self.rng, len(self._data.columns)
         variance = (self._outcome.residuals**2).mean()
-        stage_cov = self._stage_squares / count
+        stage_cov = self._data.stage_squares / count
         spread = np.sqrt(np.diag(stage_cov))
         shape = self._prior.stage_shift.shape
         state = State(
@@ -106,32 +116,51 @@ class IVGibbs(FusedStep):
         ratio = 1.0 if problem.graph is None else float(values["sigma_spatial"]) ** 2 / noise
         self._state = State(
             self._outcome.inward(values[problem.outcome_name]),
-            control,
+            np.ascontiguousarray(control),
             self._stage.inward(stage),
             covariance[1:, 1:].copy(),
             np.array([noise, ratio]),
         )
+        self._batch: Values = {}
+        self._points: Point = {}
+        self._current = {}
+        self._size, self._row = 0, -1
 
     def advance(self) -> tuple[Values, Stats]:
-        state, graph, count = self._state, self.problem.graph, len(self._columns)
-        contrast = sweep(
-            self.rng, self._table, self._prior, count, self._stage_squares, state, SWEEPS
-        )
-        effects = None
-        if graph is not None:
-            noise, ratio = state.scales[NOISE], state.scales[RATIO]
-            effects = draw_effects(self.rng, graph, self._columns @ contrast, noise, ratio)
-        return self._values(state, effects), {"acceptance_rate": 1.0}
+        self._row += 1
+        if self._row == self._size:
+            self._draw_ahead()
+        self._current = {name: draws[self._row] for name, draws in self._batch.items()}
+        return self._current, {"acceptance_rate": 1.0}
 
-    def _values(self, state: State, effects: np.ndarray | None) -> Values:
-        problem = self.problem
+    def to_point(self, values: Values) -> Point:
+        if values is not self._current:
+            return super().to_point(values)
+        self._points = self._points or super().to_point(self._batch)
+        return {key: draws[self._row, ...] for key, draws in self._points.items()}
+
+    def _draw_ahead(self) -> None:
+        # Batches start at one and double, so that a caller who loads often wastes few draws.
+        count = len(self._data.columns)
+        size = max(min(2 * self._size, BATCH, BATCH_VALUES // count), 1)
+        trace = State(*(np.empty((size, *part.shape)) for part in self._state))
+        effects = np.empty((size, 0 if self.problem.graph is None else count))
+        run(self.rng, self._data, self._prior, self._state, SWEEPS, trace, effects)
+        self._batch, self._points = self._values(trace, effects), {}
+        if self.problem.reduced:
+            self._batch |= self.problem.recover(self._batch)
+        self._size, self._row = size, 0
+
+    def _values(self, state: State, effects: np.ndarray) -> Values:
+        """Return a state, or a trace, as the model's variables."""
+        problem, noise = self.problem, state.scales[..., NOISE]
         values: Values = {
             problem.outcome_name: self._outcome.outward(state.beta),
-            problem.covariance_name: error_covariance(state),
+            problem.covariance_name: join_covariance(state.control, noise, state.stage_cov),
         }
         if problem.n_endogenous:
             values["first_stage"] = self._stage.outward(state.stage)
         if problem.graph is not None:
-            values["sigma_spatial"] = math.sqrt(state.scales[NOISE] * state.scales[RATIO])
+            values["sigma_spatial"] = np.sqrt(noise * state.scales[..., RATIO])
             values["spatial_effect"] = effects
         return values

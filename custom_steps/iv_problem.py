@@ -1,6 +1,7 @@
 """The arrays and priors of an IV model, as its steps and its graph both read them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -65,8 +66,44 @@ class IVProblem:
         """The free variable that is the errors' covariance."""
         return "reduced_cov" if self.reduced else "error_cov"
 
+    @cached_property
+    def excluded_split(self) -> tuple[np.ndarray, np.ndarray]:
+        """The excluded instruments' regression on the exogenous, and R of its residuals' QR."""
+        k, triangle = self.n_exogenous, np.linalg.qr(self.instruments, mode="r")
+        return np.linalg.solve(triangle[:k, :k], triangle[:k, k:]), triangle[k:, k:]
+
+    def recover(self, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Return the structural ``beta`` and ``error_cov`` of draws of the reduced form.
+
+        ``beta`` is the regression of the fitted outcome on the fitted regressors, which is exact
+        when the model is just identified.
+        """
+        k, stage, reduced = self.n_exogenous, draws["first_stage"], draws["reduced_form"][..., None]
+        explained, root = self.excluded_split
+        basis, triangle = np.linalg.qr(root @ stage[..., k:].mT)
+        slopes = np.linalg.solve(triangle, basis.mT @ root @ reduced[:, k:])
+        rest = reduced - stage.mT @ slopes
+        beta = np.concatenate([rest[:, :k] + explained @ rest[:, k:], slopes], axis=1)
+        substitute = np.tile(np.eye(self.n_endogenous + 1), (len(beta), 1, 1))
+        substitute[:, 0, 1:] = -slopes[..., 0]
+        return {
+            "beta": beta[..., 0],
+            "error_cov": substitute @ draws["reduced_cov"] @ substitute.mT,
+        }
+
 
 def split_covariance(covariance: np.ndarray) -> tuple[np.ndarray, float]:
     """Return the first error's regression on the others, and its remaining variance."""
     control = np.linalg.solve(covariance[1:, 1:], covariance[1:, 0])
     return control, float(covariance[0, 0] - covariance[0, 1:] @ control)
+
+
+def join_covariance(control: np.ndarray, noise: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Undo `split_covariance`, given the other errors' covariance; with any leading axes."""
+    size = control.shape[-1] + 1
+    cross = (others * control[..., None, :]).sum(axis=-1)
+    covariance = np.empty((*control.shape[:-1], size, size))
+    covariance[..., 0, 0] = noise + (cross * control).sum(axis=-1)
+    covariance[..., 0, 1:] = covariance[..., 1:, 0] = cross
+    covariance[..., 1:, 1:] = others
+    return covariance

@@ -24,6 +24,8 @@ _BATCH = 200_000
 _MANY_MASKED = 0.05
 # Prices this many times off the data's suggest other units, such as cents for dollars.
 _OTHER_UNITS = 10.0
+# No price, income or quantity has a log beyond this.
+_LARGEST_LOG = 40.0
 
 
 def equivalent_variation(
@@ -81,7 +83,9 @@ def equivalent_variation(
     price, income = find_term(price, "price", terms), find_term(income, "income", terms)
     if price == income:
         raise ValueError(f"price and income must be different terms, but both are {price!r}.")
-    log_price, log_income = (_logs(regressors, term) for term in (price, income))
+    log_price, log_income = (_logs(regressors.sel(term=term), term) for term in (price, income))
+    if "y" in result.observed:
+        _logs(result.observed["y"], result.settings["response"])
     old, new = _assign(before, "before", units), _assign(after, "after", units)
     _warn_if_other_units([old, new], log_price, price)
 
@@ -134,9 +138,9 @@ def equivalent_variation(
     )
 
 
-def _logs(regressors: xr.DataArray, term: str) -> np.ndarray:
-    values = regressors.sel(term=term).to_numpy()
-    if np.abs(values).max() > 50:
+def _logs(column: xr.DataArray, term: str) -> np.ndarray:
+    values = column.to_numpy()
+    if np.abs(values).max() > _LARGEST_LOG:
         raise ValueError(
             f"The term {term!r} reaches {np.abs(values).max():g}, so it cannot be a log. Fit the "
             "model with log(...) of quantity, price and income."
@@ -184,8 +188,8 @@ def _warn_if_other_units(
         paid = table.prices[table.prices > 0]
         if paid.size and (paid.min() > _OTHER_UNITS * high or paid.max() < low / _OTHER_UNITS):
             warnings.warn(
-                f"The prices of {name}= run from {paid.min():g} to {paid.max():g}, but those behind "
-                f"{term!r} from {low:g} to {high:g}. Are they in the same units?",
+                f"The prices of {name}= run from {paid.min():g} to {paid.max():g}, but those "
+                f"behind {term!r} from {low:g} to {high:g}. Are they in the same units?",
                 UserWarning,
                 stacklevel=3,
             )

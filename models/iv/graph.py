@@ -51,18 +51,19 @@ def _held_out(
     return own * shift / precision, own**2 / precision
 
 
-def _recover(problem: IVProblem, instruments: Any, reduced: Any, stage: Any, cov: Any) -> None:
+def _recover(problem: IVProblem, reduced: Any, stage: Any, cov: Any) -> None:
     """Add the structural coefficients and covariance that the reduced form implies."""
     k, m = problem.n_exogenous, problem.n_endogenous
     effects, target = stage[:, k:].T, reduced[k:]
-    if problem.instruments.shape[1] > k + m:
-        # Over-identified: the projection that two-stage least squares makes.
-        triangle = np.linalg.qr(problem.instruments, mode="r")[k:, k:]
-        effects, target = triangle @ effects, triangle @ target
+    explained, root = (pt.as_tensor_variable(part) for part in problem.excluded_split)
+    if over_identified := problem.instruments.shape[1] > k + m:
+        # The projection that two-stage least squares makes.
+        effects, target = root @ effects, root @ target
         effects, target = effects.T @ effects, effects.T @ target
     slopes = target / effects[0] if m == 1 else pt.linalg.solve(effects, target)
-    beta = pt.concatenate([reduced[:k] - slopes @ stage[:, :k], slopes])
-    pm.Deterministic("beta", beta, dims="term")
+    rest = reduced - slopes @ stage
+    exogenous = rest[:k] + explained @ rest[k:] if over_identified and k else rest[:k]
+    pm.Deterministic("beta", pt.concatenate([exogenous, slopes]), dims="term")
     substitute = pt.eye(m + 1)[0, 1:].set(-slopes)
     pm.Deterministic("error_cov", substitute @ cov @ substitute.T, dims=_SQUARE)
 
@@ -115,7 +116,7 @@ def build_graph(spec: Specification, problem: IVProblem) -> pm.Model:
             mean, noise = mean + loading @ white, noise - loading @ loading
             stage_logp = _normal(white, 0.0, 1.0).sum(axis=0) - pt.log(pt.diagonal(root)).sum()
             if problem.reduced:
-                _recover(problem, instruments, coefficients, stage, cov)
+                _recover(problem, coefficients, stage, cov)
         shift = variance = 0.0
         if graph is not None:
             sigma = pm.CustomDist(

@@ -35,7 +35,6 @@ class Specification:
     endogenous: pd.DataFrame
     excluded: pd.DataFrame
     graph: Adjacency | None
-    unit_name: Any
 
     @property
     def units(self) -> pd.Index:
@@ -74,7 +73,7 @@ def split_bracket(right: str) -> tuple[str, str, str]:
         )
     text = " + ".join(exogenous).replace("+  -", "-") or "1"
     unquoted = "".join(text.split("`")[::2])
-    if "~" in unquoted.replace("(~", "("):
+    if "~" in unquoted.replace("(~", "(") or len(split_top_level(text, "|")) > 1:
         raise ValueError(f"Instruments go in a square bracket that stands alone, as in {_FORM}.")
     return text, sides[0], sides[1]
 
@@ -203,7 +202,6 @@ def specify(formula: str, data: pd.DataFrame, weights: Any, unit: Any) -> Specif
         by_unit(parts[0]),
         by_unit(parts[1]),
         graph,
-        unit,
     )
     if endogenous_text:
         _check_roles(spec, _columns(endogenous_text, table).columns)

@@ -17,6 +17,7 @@ from econzoo.custom_steps.kernels.iv.conditionals import (
     stage_cov_conditional,
     variances_conditional,
 )
+from econzoo.custom_steps.kernels.iv.effects import draw_effects
 from econzoo.custom_steps.kernels.iv.table import Table, gram_at, squares_series
 from econzoo.custom_steps.kernels.linalg import (
     cholesky,
@@ -24,6 +25,7 @@ from econzoo.custom_steps.kernels.linalg import (
     inverse_wishart,
     normal_from_precision,
 )
+from econzoo.data.adjacency import Adjacency
 
 # The slice sampler's step in log(ratio), and its most steps: Neal's (2003) w and m.
 SLICE_WIDTH = 2.0
@@ -31,8 +33,17 @@ SLICE_STEPS = 32
 NOISE, RATIO = 0, 1
 
 
+class Data(NamedTuple):
+    """The data in the sampler's coordinates."""
+
+    columns: np.ndarray  # D
+    stage_squares: np.ndarray  # cross-products of the first stage's least-squares residuals
+    table: Table
+    graph: Adjacency  # not read when the table has rank zero
+
+
 class State(NamedTuple):
-    """The parameters in the sampler's coordinates, which a sweep overwrites."""
+    """The parameters in the sampler's coordinates. A trace has a leading axis of draws."""
 
     beta: np.ndarray
     control: np.ndarray
@@ -70,62 +81,88 @@ def slice_ratio(rng: np.random.Generator, table: Table, terms: Variances, ratio:
 
 
 @njit(cache=True)
-def sweep(
-    rng: np.random.Generator,
-    table: Table,
-    prior: Prior,
-    count: int,
-    stage_squares: np.ndarray,
-    state: State,
-    sweeps: int,
-) -> np.ndarray:
-    """Update every parameter `sweeps` times; return the last `residual_contrast`."""
-    beta, control, stage, stage_cov, scales = state
-    m, width = stage.shape
-    contrast = np.empty(0)
-    for _ in range(sweeps):
-        gram = gram_at(table, scales[RATIO])
-        precision, shift = outcome_conditional(prior, gram, stage, scales[NOISE])
-        drawn = normal_from_precision(rng, cholesky(precision), shift)
-        for i in range(beta.size):
-            beta[i] = drawn[i]
-        for j in range(m):
-            control[j] = drawn[beta.size + j]
-
-        if m > 0:
-            inverse = inverse_from_cholesky(cholesky(stage_cov))
-            precision, shift = stage_conditional(prior, gram, beta, control, inverse, scales[NOISE])
-            drawn = normal_from_precision(rng, cholesky(precision), shift)
-            for j in range(m):
-                for a in range(width):
-                    stage[j, a] = drawn[j * width + a]
-            df, scale = stage_cov_conditional(prior, count, stage_squares, stage)
-            covariance = inverse_wishart(rng, df, scale)
-            for i in range(m):
-                for j in range(m):
-                    stage_cov[i, j] = covariance[i, j]
-
-        contrast = residual_contrast(beta, control, stage)
-        terms = variances_conditional(prior, count, squares_series(table, contrast), control)
-        if table.rank > 0:
-            scales[RATIO] = slice_ratio(rng, table, terms, scales[RATIO])
-        scales[NOISE] = noise_rate(table, terms, scales[RATIO]) / rng.standard_gamma(terms.shape)
-        if not math.isfinite(scales[NOISE]):
-            raise FloatingPointError("The posterior density is not finite at the chain's state.")
-    return contrast
+def update_outcome(rng: np.random.Generator, prior: Prior, gram: np.ndarray, state: State) -> None:
+    """Draw the outcome's coefficients and the control together."""
+    precision, shift = outcome_conditional(prior, gram, state.stage, state.scales[NOISE])
+    drawn = normal_from_precision(rng, cholesky(precision), shift)
+    for i in range(state.beta.size):
+        state.beta[i] = drawn[i]
+    for j in range(state.control.size):
+        state.control[j] = drawn[state.beta.size + j]
 
 
 @njit(cache=True)
-def error_covariance(state: State) -> np.ndarray:
-    """Put Omega together from the noise, the control and Omega_22."""
-    m = state.control.size
-    covariance = np.empty((1 + m, 1 + m))
-    covariance[0, 0] = state.scales[NOISE]
+def update_stage(
+    rng: np.random.Generator,
+    prior: Prior,
+    gram: np.ndarray,
+    count: int,
+    stage_squares: np.ndarray,
+    state: State,
+) -> None:
+    """Draw the first stage's coefficients, and then its covariance."""
+    beta, control, stage, stage_cov, scales = state
+    m, width = stage.shape
+    inverse = inverse_from_cholesky(cholesky(stage_cov))
+    precision, shift = stage_conditional(prior, gram, beta, control, inverse, scales[NOISE])
+    drawn = normal_from_precision(rng, cholesky(precision), shift)
+    for j in range(m):
+        for a in range(width):
+            stage[j, a] = drawn[j * width + a]
+    df, scale = stage_cov_conditional(prior, count, stage_squares, stage)
+    covariance = inverse_wishart(rng, df, scale)
     for i in range(m):
-        cross = 0.0
         for j in range(m):
-            covariance[1 + i, 1 + j] = state.stage_cov[i, j]
-            cross += state.stage_cov[i, j] * state.control[j]
-        covariance[0, 1 + i] = covariance[1 + i, 0] = cross
-        covariance[0, 0] += cross * state.control[i]
-    return covariance
+            stage_cov[i, j] = covariance[i, j]
+
+
+@njit(cache=True)
+def run(
+    rng: np.random.Generator,
+    data: Data,
+    prior: Prior,
+    state: State,
+    sweeps: int,
+    trace: State,
+    effects: np.ndarray,
+) -> None:
+    """Fill each row of `trace` and of `effects` with a draw, `sweeps` sweeps after the last."""
+    columns, stage_squares, table, graph = data
+    beta, control, stage, stage_cov, scales = state
+    count = columns.shape[0]
+    contrast, residual = np.empty(0), np.empty(count)
+    for draw in range(effects.shape[0]):
+        for _ in range(sweeps):
+            gram = gram_at(table, scales[RATIO])
+            update_outcome(rng, prior, gram, state)
+            if control.size:
+                update_stage(rng, prior, gram, count, stage_squares, state)
+            contrast = residual_contrast(beta, control, stage)
+            terms = variances_conditional(prior, count, squares_series(table, contrast), control)
+            if table.rank > 0:
+                scales[RATIO] = slice_ratio(rng, table, terms, scales[RATIO])
+            rate = noise_rate(table, terms, scales[RATIO])
+            if not math.isfinite(rate):
+                raise FloatingPointError(
+                    "The posterior density is not finite at the chain's state."
+                )
+            scales[NOISE] = rate / rng.standard_gamma(terms.shape)
+
+        if table.rank > 0:
+            for i in range(count):
+                residual[i] = 0.0
+                for c in range(contrast.size):
+                    residual[i] += columns[i, c] * contrast[c]
+            _record(draw_effects(rng, graph, residual, scales[NOISE], scales[RATIO]), effects[draw])
+        _record(beta, trace.beta[draw])
+        _record(control, trace.control[draw])
+        _record(scales, trace.scales[draw])
+        for j in range(control.size):
+            _record(stage[j], trace.stage[draw, j])
+            _record(stage_cov[j], trace.stage_cov[draw, j])
+
+
+@njit(cache=True)
+def _record(values: np.ndarray, row: np.ndarray) -> None:
+    for i in range(values.size):
+        row[i] = values[i]

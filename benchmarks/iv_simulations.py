@@ -1,0 +1,61 @@
+"""Coverage of the slope in the paper's runs I to IV: ``python -m benchmarks.iv_simulations``."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from benchmarks import harness
+from econzoo import data, models, studies
+from econzoo.models.iv.strength import first_stage_f
+
+REPLICATIONS = 200
+CELLS = [(run, areas) for run in ("I", "II", "III", "IV") for areas in (49, 144)]
+
+
+def build(simulated: Any) -> pm.Model:
+    """The default model of one simulated map."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The instruments are weak")
+        return models.spatial_iv(simulated.formula, simulated.data, weights=simulated.weights)
+
+
+def strength(draws: Any, simulated: Any) -> dict[str, float]:
+    """The sample's first-stage F."""
+    table = simulated.data
+    parts = table[["x"]].to_numpy(), np.ones((len(table), 1)), table.filter(like="z").to_numpy()
+    return {"F": float(first_stage_f(*parts).plain[0])}
+
+
+def main(quick: bool) -> None:
+    """Print one row for each run and size of map."""
+    rows = {}
+    for seed, (run, areas) in enumerate(CELLS):
+        study = studies.monte_carlo(
+            partial(data.simulate_iv, run, areas),
+            build,
+            3 if quick else REPLICATIONS,
+            var_names=["beta", "sigma_spatial"],
+            measure=strength,
+            prob=0.9,
+            draws=500,
+            tune=20,
+            random_seed=seed,
+            cores=1,
+            progressbar=False,
+        )
+        summary = study.summary()
+        rows[run, areas] = {
+            "median F": study.measures["F"].median(),
+            **summary.loc["beta[x]", ["bias", "rmse", "sd", "coverage", "coverage_se"]],
+            "coverage of sigma_spatial": summary.loc["sigma_spatial", "coverage"],
+            "failed": len(study.failures),
+        }
+    print(pd.DataFrame(rows).T.rename_axis(["run", "areas"]).round(3).to_string())
+
+
+if __name__ == "__main__":
+    harness.run(main)

@@ -1,0 +1,81 @@
+"""The graph against dense algebra."""
+
+import numpy as np
+import pytensor
+import pytest
+from pymc.model.transform.conditioning import remove_value_transforms
+from scipy import stats
+
+from econzoo.custom_steps.fused import draw_chain
+from econzoo.custom_steps.plan import find_plan
+from support.iv import CAR_COVARIANCE, ERROR_SCALE, UNITS, draw_from_prior, ragged_model
+
+
+def errors_of(problem, values):
+    first = problem.response - problem.regressors @ values["beta"] - values["spatial_effect"]
+    return np.c_[first, problem.endogenous - problem.instruments @ values["first_stage"].T]
+
+
+@pytest.fixture(scope="module")
+def case():
+    model = ragged_model(2)
+    problem = find_plan(model).problem
+    values = draw_from_prior(np.random.default_rng(2), problem)[0]
+    return remove_value_transforms(model), problem, values
+
+
+def test_joint_density(case):
+    model, problem, values = case
+    sigma, beta, stage = values["sigma_spatial"], values["beta"], values["first_stage"]
+    car = stats.multivariate_normal(cov=sigma**2 * CAR_COVARIANCE, allow_singular=True)
+    expected = (
+        stats.multivariate_normal(cov=values["error_cov"]).logpdf(errors_of(problem, values)).sum()
+        + stats.norm.logpdf([beta[0], *stage[:, 0]]).sum()
+        + stats.norm(0.3, 0.8).logpdf(beta[1:]).sum()
+        + stats.norm(0.5, 0.7).logpdf(stage[:, 1:]).sum()
+        + stats.invwishart(6, ERROR_SCALE).logpdf(values["error_cov"])
+        + stats.invgamma(2.5, scale=2.0).logpdf(sigma**2)
+        + np.log(2 * sigma)
+        + car.logpdf(values["spatial_effect"])
+    )
+    assert model.compile_logp(mode="FAST_COMPILE")(values) == pytest.approx(expected)
+
+
+def test_pointwise_terms_integrate_out_each_units_own_effect(case):
+    model, problem, values = case
+    terms = model.compile_fn(
+        model.logp(model["y"], sum=False), inputs=model.value_vars, mode="FAST_COMPILE"
+    )(values)[0]
+    cov, errors = values["error_cov"], errors_of(problem, values)
+    control = np.linalg.solve(cov[1:, 1:], cov[1:, 0])
+    noise = stats.norm(0, np.sqrt(cov[0, 0] - cov[0, 1:] @ control))
+    car = stats.multivariate_normal(
+        cov=values["sigma_spatial"] ** 2 * CAR_COVARIANCE, allow_singular=True
+    )
+    # Quadrature along the constrained direction that raises one unit.
+    projector = CAR_COVARIANCE @ np.linalg.pinv(CAR_COVARIANCE)
+    for unit in range(UNITS):
+        moves = np.linspace(-30, 30, 3001)[:, None] * projector[unit]
+        each = noise.logpdf(errors[:, 0] - errors[:, 1:] @ control - moves)
+        joint = each.sum(axis=1) + car.logpdf(values["spatial_effect"] + moves)
+        expected = np.logaddexp.reduce(joint) - np.logaddexp.reduce(joint - each[:, unit])
+        assert terms[unit] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("n_endogenous", [1, 2], ids=["just identified", "over-identified"])
+def test_structural_coefficients_are_recovered(n_endogenous):
+    model = ragged_model(n_endogenous, spatial=False, form="reduced")
+    problem, chain = find_plan(model).problem, draw_chain(model, 3, tune=0, random_seed=0)
+    recover = pytensor.function(
+        model.free_RVs, [model["beta"], model["error_cov"]], mode="FAST_COMPILE"
+    )
+    for draw in range(3):
+        values = {name: draws[draw] for name, draws in chain.items()}
+        fitted = np.c_[problem.regressors[:, :2], problem.instruments @ values["first_stage"].T]
+        beta = np.linalg.lstsq(fitted, problem.instruments @ values["reduced_form"])[0]
+        substitute = np.eye(n_endogenous + 1)
+        substitute[0, 1:] = beta[2:]
+        from_graph = recover(*(values[variable.name] for variable in model.free_RVs))
+        for found, cov in (from_graph, (values["beta"], values["error_cov"])):
+            np.testing.assert_allclose(found, beta)
+            np.testing.assert_allclose(substitute @ cov @ substitute.T, values["reduced_cov"])

@@ -1,0 +1,136 @@
+"""Small IV models, and draws from their prior written straight from the equations."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from econzoo import data, functionals, models
+from econzoo.custom_steps.fused import draw_chain
+
+# A ring with a chord, a weighted triangle, and an island; the links average one.
+UNITS = 12
+WEIGHTS = np.zeros((UNITS, UNITS))
+WEIGHTS[np.arange(8), (np.arange(8) + 1) % 8] = 1.0
+WEIGHTS[[0, 8, 9, 8], [4, 9, 10, 10]] = [1.0, 0.5, 1.5, 1.0]
+WEIGHTS += WEIGHTS.T
+STRUCTURE = np.diag(np.where(WEIGHTS.any(axis=1), WEIGHTS.sum(axis=1), 1.0)) - WEIGHTS
+CAR_COVARIANCE = np.linalg.pinv(STRUCTURE)
+_values, _vectors = np.linalg.eigh(STRUCTURE)
+FREE_BASIS = _vectors[:, 2:]
+CAR_ROOT = FREE_BASIS / np.sqrt(_values[2:])
+
+FORMULAS = {0: "y ~ w", 1: "y ~ w + [x1 ~ z1]", 2: "y ~ w + [x1 + x2 ~ z1 + z2 + z3]"}
+ERROR_SCALE = np.array([[3.0, 1.0, -0.5], [1.0, 4.0, 1.0], [-0.5, 1.0, 2.0]])
+
+
+def quietly(*args, **options):
+    """``spatial_iv`` without the warning that tiny data's instruments are weak."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The instruments are weak")
+        return models.spatial_iv(*args, **options)
+
+
+def ragged_model(n_endogenous, spatial=True, **options):
+    """A model on the map above, whose priors do not depend on the data."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        rng.normal(0.5, 1, (UNITS, 7)), columns=["y", "w", "x1", "x2", "z1", "z2", "z3"]
+    )
+    table["x1"] += 2 * table["z1"]
+    priors = models.IVPriors(
+        beta_mean=0.3,
+        beta_sd=0.8,
+        first_stage_mean=0.5,
+        first_stage_sd=0.7,
+        intercept_sd=1.0,
+        error_df=6,
+        error_scale=ERROR_SCALE[: n_endogenous + 1, : n_endogenous + 1],
+        spatial_shape=2.5,
+        spatial_scale=2.0,
+    )
+    weights = WEIGHTS if spatial else None
+    return quietly(FORMULAS[n_endogenous], table, weights=weights, priors=priors, **options)
+
+
+def draw_from_prior(rng, problem):
+    """Return parameters from `ragged_model`'s prior, and the response and regressors given them."""
+    m, instruments = problem.n_endogenous, problem.instruments
+
+    def coefficients(size, mean, sd):
+        return np.r_[rng.normal(), rng.normal(mean, sd, size - 1)]
+
+    cov = np.atleast_2d(stats.invwishart.rvs(6, ERROR_SCALE[: m + 1, : m + 1], random_state=rng))
+    errors = rng.standard_normal((UNITS, m + 1)) @ np.linalg.cholesky(cov).T
+    values = {
+        problem.outcome_name: coefficients(problem.design.shape[1], 0.3, 0.8),
+        problem.covariance_name: cov,
+    }
+    regressors = instruments[:, :2]
+    if m:
+        stage = np.array([coefficients(instruments.shape[1], 0.5, 0.7) for _ in range(m)])
+        values["first_stage"] = stage
+        regressors = np.c_[regressors, instruments @ stage.T + errors[:, 1:]]
+    y = (instruments if problem.reduced else regressors) @ values[problem.outcome_name]
+    if problem.graph is not None:
+        values["sigma_spatial"] = np.sqrt(2.0 / rng.gamma(2.5))
+        values["spatial_effect"] = values["sigma_spatial"] * CAR_ROOT @ rng.normal(size=UNITS - 2)
+        y = y + values["spatial_effect"]
+    return values, y + errors[:, 0], regressors
+
+
+def demand_table(size=16, seed=0):
+    """Return a table of demand with elasticities -0.6 and 0.4, and its map."""
+    rng = np.random.default_rng(seed)
+    drawn = data.simulate_iv("III", size, slope=-0.6, random_seed=rng)
+    income = np.exp(rng.normal(7, 0.4, size))
+    table = pd.DataFrame(
+        {
+            "use": np.exp(0.1 * drawn.data["y"]) * income**0.4,
+            "price": np.exp(0.1 * drawn.data["x"]),
+            "income": income,
+            "tax": drawn.data["z1"],
+        }
+    )
+    return table, drawn.weights
+
+
+DEMAND = "log(use) ~ log(income) + [log(price) ~ tax]"
+
+
+def tiny_model():
+    table, weights = demand_table()
+    return quietly(DEMAND, table, weights=weights)
+
+
+def every_functional(idata):
+    reform = {"before": data.Tariff([1.0, 1.5], [15]), "after": data.Tariff(1.1)}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*are masked")
+        gain = functionals.iv.equivalent_variation(idata, price="price", income="income", **reform)
+    return {
+        "equivalent_variation": gain,
+        "spatial_share": functionals.iv.spatial_share(idata),
+        "instrument_strength": functionals.iv.instrument_strength(idata),
+    }
+
+
+def quick_result(model, draws=200, seed=0):
+    """One chain laid out as ``pm.sample`` would, without compiling the model's graph."""
+
+    def group(arrays, lead=()):
+        dims = {name: (*lead, *model.named_vars_to_dims.get(name, ())) for name in arrays}
+        used = {dim for names in dims.values() for dim in names}
+        coords = {dim: list(labels) for dim, labels in model.coords.items() if dim in used}
+        coords |= {"chain": [0], "draw": range(draws)} if lead else {}
+        return xr.Dataset({name: (dims[name], arrays[name]) for name in arrays}, coords)
+
+    chain = draw_chain(model, draws, tune=20, random_seed=seed)
+    groups = {
+        "posterior": group({name: x[None] for name, x in chain.items()}, ("chain", "draw")),
+        "constant_data": group({x.name: x.get_value() for x in model.data_vars}),
+        "observed_data": group({"y": model.rvs_to_values[model["y"]].data}),
+    }
+    return xr.DataTree.from_dict(groups)
