@@ -25,6 +25,7 @@ class Journal:
     def __init__(self, path: str | Path | None, settings: dict[str, Any], random_seed: Any) -> None:
         self.path = None if path is None else Path(path)
         self.records: dict[int, Record] = {}
+        self._gap = ""  # closes a line that a killed run left unfinished
         saved = self._read()
         if random_seed is None and saved is not None:
             random_seed = saved["random_seed"]
@@ -50,12 +51,10 @@ class Journal:
         self.records[replication] = record
         if self.path is not None:
             with self.path.open("a", encoding="utf-8") as file:
-                # The newline comes first too, to close a line that a killed run left unfinished.
                 file.write(self._gap + json.dumps([replication, record]) + "\n")
             self._gap = ""
 
     def _read(self) -> dict[str, Any] | None:
-        self._gap = ""
         if self.path is None or not self.path.exists():
             return None
         if self.path.is_dir():

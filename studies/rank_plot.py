@@ -53,5 +53,7 @@ def _hist(ax: Any, ranks: np.ndarray, levels: int, prob: float) -> None:
     lower, upper = stats.binom.interval(1 - (1 - prob) / share.size, len(ranks), share)
     ax.stairs(upper / expected, edges / levels, baseline=lower / expected, fill=True, color="0.88")
     ax.axhline(1, color="0.6", linewidth=0.8)
-    ax.stairs(np.histogram(ranks, edges)[0] / expected, edges / levels, linewidth=1.5)
+    ax.stairs(
+        np.histogram(ranks, edges)[0] / expected, edges / levels, baseline=None, linewidth=1.5
+    )
     ax.set_ylim(bottom=0)

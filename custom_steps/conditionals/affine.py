@@ -42,6 +42,7 @@ class AffineMatrix:
         """Drop the matrices seen so far, on which the rounding of later ones depends."""
         self._known = np.empty((0, self.rows.size))
         self._responses = np.empty((2, 0, self.shape[0]))
+        self._size = np.ones(self.shape[0])  # of each row's responses
 
     def matrix(self, entries: np.ndarray) -> sparse.csc_array:
         """The entries as a sparse matrix."""

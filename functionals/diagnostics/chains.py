@@ -1,5 +1,6 @@
 """Finds the draws in whatever the user has, and applies a statistic to every chain of them."""
 
+import json
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from econzoo.data.stored import SETTINGS_DIM
 from econzoo.functionals.results import read_group
 
 VarNames = str | Sequence[str] | None
@@ -51,6 +53,16 @@ def read_draws(idata: Any, var_names: VarNames = None, group: str = "posterior")
             )
     draws = draws[list(names)]
     return draws if "chain" in draws.dims else draws.expand_dims("chain")
+
+
+def read_settings(idata: Any) -> dict[str, Any] | None:
+    """The settings with which one of our factories stamped a result; None for other draws."""
+    if isinstance(idata, np.ndarray | xr.DataArray | xr.Dataset):
+        return None
+    constants = read_group(idata, "constant_data")
+    if constants is None or SETTINGS_DIM not in constants.coords:
+        return None
+    return json.loads(str(constants[SETTINGS_DIM].item()))
 
 
 def warn_of_gaps(draws: xr.Dataset) -> None:

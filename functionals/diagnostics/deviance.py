@@ -1,6 +1,5 @@
 """The deviance information criterion (Spiegelhalter, Best, Carlin and van der Linde 2002)."""
 
-import json
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -8,8 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from econzoo.data.stored import SETTINGS_DIM
-from econzoo.functionals.diagnostics.chains import VarNames, read_draws
+from econzoo.functionals.diagnostics.chains import VarNames, read_draws, read_settings
 from econzoo.functionals.results import read_group, thin
 
 
@@ -88,14 +86,12 @@ def dic(
 def _stored_deviance(idata: Any, var_names: VarNames, draws: int | None) -> xr.DataArray:
     if read_group(idata, "log_likelihood") is None:
         raise ValueError("Give model=, or run pm.compute_log_likelihood on the result first.")
-    constants = read_group(idata, "constant_data")
-    if constants is not None and SETTINGS_DIM in constants.coords:
-        if json.loads(str(constants[SETTINGS_DIM].item()))["model"].startswith("spatial"):
-            warnings.warn(
-                "This model's log_likelihood holds each observation given the others, for az.loo. "
-                "Where they depend on each other its sum is not a deviance: give dic model=.",
-                stacklevel=3,
-            )
+    if (settings := read_settings(idata)) is not None and settings["model"].startswith("spatial"):
+        warnings.warn(
+            "This model's log_likelihood holds each observation given the others, for az.loo. "
+            "Where they depend on each other its sum is not a deviance: give dic model=.",
+            stacklevel=3,
+        )
     terms = thin(read_draws(idata, var_names, "log_likelihood"), draws)
     totals = [
         term.sum([dim for dim in term.dims if dim not in ("chain", "draw")], skipna=False)

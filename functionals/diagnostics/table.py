@@ -8,13 +8,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from econzoo.data.stored import FORMAT_VARIABLE
-from econzoo.functionals.diagnostics.chains import VarNames, check_share, read_draws, warn_of_gaps
+from econzoo.functionals.diagnostics.chains import (
+    VarNames,
+    check_share,
+    read_draws,
+    read_settings,
+    warn_of_gaps,
+)
 from econzoo.functionals.diagnostics.convergence import inefficiency_factor
 from econzoo.functionals.diagnostics.latex import Report
-from econzoo.functionals.results import read_group
 
-# In our models, a variable along one of these is a latent value, not a parameter.
+# In our models, a variable along one of these is a latent value, not a parameter. A factory
+# names any others that are no part of a published table with stamp(..., internal=[...]).
 _LATENT_DIMS = {"unit", "household"}
 
 
@@ -26,7 +31,7 @@ def report(idata: Any, var_names: VarNames = None, *, prob: float = 0.95) -> pd.
     idata
         As for :func:`geweke`.
     var_names : str or list of str, optional
-        By default all variables, except an econzoo model's latent values for each unit.
+        By default all variables, except an econzoo model's latent values and internal variables.
     prob : float
         The probability of the central interval.
 
@@ -47,19 +52,13 @@ def report(idata: Any, var_names: VarNames = None, *, prob: float = 0.95) -> pd.
     """
     check_share("prob", prob)
     draws = read_draws(idata, var_names)
-    if var_names is None and _is_ours(idata):
-        draws = draws[[name for name in draws if not _LATENT_DIMS & set(draws[name].dims)]]
+    if var_names is None and (settings := read_settings(idata)) is not None:
+        latent = [name for name in draws if _LATENT_DIMS & set(draws[name].dims)]
+        draws = draws.drop_vars([*latent, *settings.get("internal", [])], errors="ignore")
     warn_of_gaps(draws)
     factors = inefficiency_factor(draws)
     tables = [_rows(variable, factors[name], prob) for name, variable in draws.items()]
     return Report(pd.concat(tables))
-
-
-def _is_ours(idata: Any) -> bool:
-    if isinstance(idata, np.ndarray | xr.DataArray | xr.Dataset):
-        return False
-    constants = read_group(idata, "constant_data")
-    return constants is not None and FORMAT_VARIABLE in constants
 
 
 def _rows(variable: xr.DataArray, factors: xr.DataArray, prob: float) -> pd.DataFrame:

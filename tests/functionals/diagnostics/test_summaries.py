@@ -137,15 +137,18 @@ def test_latex_prints_every_label_as_it_stands(idata):
         assert r"beta[\textbackslash{}input\{x\}\$] &" in text
     assert "& -0.5 " in table.to_latex(columns=["mean", "2.5%"], float_format="%.1f")
     assert r"$\beta$" in table.rename(index={table.index[0]: r"$\beta$"}).to_latex(escape=False)
-    assert "assert "0.0000071" in (table * 1e-5).to_latex() 0.0000071 " in table.assign(sd=7.12e-6).to_latex()
+    assert "& 0.0000071 " in table.assign(sd=7.12e-6).to_latex()
 
 
 def test_our_own_results_are_treated_as_such(groups):
     effect = groups["posterior"]["beta"].rename(term="unit")
-    stamp = xr.DataArray([1], {SETTINGS_DIM: ['{"model": "spatial_iv"}']}, name=FORMAT_VARIABLE)
-    parts = groups | {"posterior": groups["posterior"].assign(effect=effect)}
+    settings = '{"model": "spatial_iv", "internal": ["raw"]}'
+    stamp = xr.DataArray([1], {SETTINGS_DIM: [settings]}, name=FORMAT_VARIABLE)
+    parts = groups | {
+        "posterior": groups["posterior"].assign(effect=effect, raw=effect.sum("unit"))
+    }
     ours = tree(**parts, constant_data=stamp.to_dataset())
-    assert len(diagnostics.report(tree(**parts))) == 6
+    assert len(diagnostics.report(tree(**parts))) == 7
     assert len(diagnostics.report(ours)) == len(diagnostics.report(ours, "effect")) == 3
     with pytest.warns(UserWarning, match="not a deviance"):
         diagnostics.dic(ours)
