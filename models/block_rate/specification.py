@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from econzoo.data.formulas import Design, read_design, read_response, split_formula
-from econzoo.data.labels import first_few, match_labels, natural_order, storable
+from econzoo.data.labels import first_few, match_labels, natural_order, storable, tidy
 from econzoo.data.tables import describe_rows, label_column, numeric_column, read_table
 from econzoo.data.tariffs import Tariff, TariffTable
 
@@ -39,7 +39,7 @@ class Specification:
 
     households: Households
     use: np.ndarray
-    response: str
+    columns: dict[str, Any]  # the names of the response, income and tariff columns
     method: str
     linear: bool
     constant: np.ndarray  # the combination of terms that equals one
@@ -55,7 +55,7 @@ class Specification:
         return self.households.tariffs.block(self.households.rows, self.use)
 
 
-def household_labels(table: pd.DataFrame) -> pd.Index:
+def household_labels(table: pd.DataFrame | pd.Series) -> pd.Index:
     """The table's row labels, or the rows' positions if labels repeat."""
     labels = storable(table.index)
     return labels if labels.is_unique else pd.RangeIndex(len(table))
@@ -221,7 +221,8 @@ def specify(
         household_labels(table), design, incomes, names, TariffTable.stack(used), rows
     )
     check_income(households, income)
-    spec = Specification(households, use, response, method, linear, _find_constant(design))
+    columns = {"response": response, "income": tidy(income), "tariff": tidy(tariff)}
+    spec = Specification(households, use, columns, method, linear, _find_constant(design))
     _check_prices(spec)
     if method == "naive" and not linear:
         price = households.tariffs.prices[rows, spec.observed_block]

@@ -1,0 +1,144 @@
+"""Calibration cases for ``block_rate_demand``, with use drawn straight from the equations."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from benchmarks.calibration import Case
+from econzoo import data, models
+from econzoo.data.simulators.block_rate import best_use
+from econzoo.studies import Simulation
+
+HOUSEHOLDS = 24
+
+# Narrow enough that all but one draw in a million has preferences and positive use.
+LOGLINEAR = models.BlockRatePriors(
+    price_mean=-0.8,
+    price_sd=0.15,
+    income_mean=0.4,
+    income_sd=0.3,
+    level_mean=3.4,
+    level_sd=0.3,
+    beta_sd=0.1,
+    taste_median=0.3,
+    noise_median=0.15,
+    sigma_log_sd=0.4,
+)
+LINEAR = models.BlockRatePriors(
+    price_mean=-0.06,
+    price_sd=0.01,
+    income_mean=1e-5,
+    income_sd=5e-6,
+    level_mean=36,
+    level_sd=2,
+    beta_sd=0.5,
+    taste_median=3,
+    noise_median=1.5,
+    sigma_log_sd=0.2,
+)
+DUALITY = models.BlockRatePriors(**vars(LOGLINEAR) | {"price_mean": 0.0, "price_sd": 0.2})
+
+
+def _priors(method: str, demand: str) -> models.BlockRatePriors:
+    return LINEAR if demand == "linear" else DUALITY if method == "duality" else LOGLINEAR
+
+
+def _duality_use(tariff: data.Tariff, income: Any, taste: Any, a: float, b: float) -> np.ndarray:
+    """Use in the block whose own demand lies inside it; NaN in a gap, or if not separable."""
+    edges = np.array([0.0, *tariff.thresholds, np.inf])[:, None]
+    prices = np.array(tariff.prices)[:, None]
+    use = prices**a * (income - tariff.bill(edges[:-1]) + prices * edges[:-1]) ** b * np.exp(taste)
+    inside = (edges[:-1] < use) & (use <= edges[1:])
+    possible = inside.any(axis=0) & (np.diff(use, axis=0) <= 0).all(axis=0)
+    return np.where(possible, (use * inside).sum(axis=0), np.nan)
+
+
+def simulate(
+    random_seed: Any, design: str = "falling", method: str = "exact", demand: str = "loglinear"
+) -> Simulation:
+    """Parameters from the prior, and households given them."""
+    rng, priors, linear = (
+        np.random.default_rng(random_seed),
+        _priors(method, demand),
+        demand == "linear",
+    )
+    # The naive regression is a model of the data only where use cannot change the price.
+    blocks = 1 if method == "naive" else 3
+    town = data.simulate_block_rate(
+        HOUSEHOLDS, design=design, n_tariffs=4, n_blocks=blocks, random_seed=rng
+    )
+    income, members = (town.data[name].to_numpy() for name in ("income", "members"))
+    scale: Any = np.asarray if linear else np.log
+    centre = [scale([t.prices for t in town.tariffs.values()]).mean(), scale(income).mean()]
+    use = np.full(HOUSEHOLDS, np.nan)
+    # The duality likelihood is not normalised: its joint is that of the draws that survive.
+    while np.isnan(use).any():
+        a, b, level, slope = rng.normal(
+            [priors.price_mean, priors.income_mean, priors.level_mean, 0],
+            [priors.price_sd, priors.income_sd, priors.level_sd, priors.beta_sd],
+        )
+        medians = np.log([priors.taste_median, priors.noise_median])
+        taste_sd, noise_sd = rng.lognormal(medians, priors.sigma_log_sd)
+        intercept = level - a * centre[0] - b * centre[1] - slope * members.mean()
+        taste = rng.normal(intercept + slope * members, 0 if method == "naive" else taste_sd)
+        for name, tariff in town.tariffs.items():
+            its = (town.data["tariff"] == name).to_numpy()
+            theirs = tariff, income[its], taste[its], a, b
+            use[its] = _duality_use(*theirs) if method == "duality" else best_use(*theirs, linear)
+    noise = rng.normal(0, noise_sd, HOUSEHOLDS)
+    table = town.data.assign(use=use + noise if linear else use * np.exp(noise))
+    kind = "slope" if linear else "elasticity"
+    truth = {f"price_{kind}": a, f"income_{kind}": b, "beta": np.array([intercept, slope])}
+    sigmas = {"sigma_noise": noise_sd} | ({} if method == "naive" else {"sigma_taste": taste_sd})
+    return Simulation((table, town.tariffs), truth | sigmas)
+
+
+def build(
+    simulated: Simulation, design: str = "falling", method: str = "exact", demand: str = "loglinear"
+) -> pm.Model:
+    """The model whose prior the data came from."""
+    table, tariffs = simulated.data
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "method=|The tariffs vary")
+        return models.block_rate_demand(
+            "use ~ members",
+            table,
+            tariffs=tariffs,
+            tariff="tariff",
+            income="income",
+            method=method,
+            demand=demand,
+            priors=_priors(method, demand),
+        )
+
+
+def misfit(values: dict[str, Any], simulated: Simulation) -> dict[str, np.ndarray]:
+    """The mean squared error of demand in the observed blocks, over the total variance."""
+    table: pd.DataFrame = simulated.data[0]
+    rows = [(simulated.data[1][name], use) for name, use in table[["tariff", "use"]].to_numpy()]
+    price, bill = np.array([(t.marginal_price(use), t.bill(use)) for t, use in rows]).T
+    kind = "slope" if "price_slope" in values else "elasticity"
+    levels = np.array([table["use"], price, table["income"] - bill + price * table["use"]])
+    y, p, q = levels if kind == "slope" else np.log(levels)
+    coefficients = np.column_stack(
+        [values[f"price_{kind}"], values[f"income_{kind}"], values["beta"]]
+    )
+    errors = y - coefficients @ [p, q, np.ones(len(y)), table["members"]]
+    variance = values["sigma_noise"] ** 2 + values.get("sigma_taste", 0.0) ** 2
+    return {"misfit": (errors**2).mean(axis=1) / variance}
+
+
+CASES = [
+    Case.with_options(name, simulate, build, derive=misfit, draws=200, tune=100, **options)
+    for name, options in {
+        "default": {},
+        "rising tariffs": {"design": "rising"},
+        "mixed tariffs": {"design": "mixed"},
+        "linear demand": {"design": "mixed", "demand": "linear"},
+        "duality": {"method": "duality"},
+        "naive": {"method": "naive"},
+    }.items()
+]

@@ -1,0 +1,90 @@
+"""Where households are on their tariffs, and how they move when all prices rise."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from econzoo.functionals.block_rate.fit import read_fit
+from econzoo.models.block_rate.behaviour import expected_use, state_probabilities
+
+_STEP = 1e-4  # in log prices, for a central difference of a smooth function
+
+
+def block_probabilities(
+    idata: Any,
+    *,
+    households: str | pd.DataFrame = "observed",
+    draws: int | None = None,
+    progressbar: bool = True,
+) -> xr.DataArray:
+    """The probability that each household's use, before noise, is in each block or at each kink.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of sampling ``block_rate_demand``.
+    households : {"observed", "new"} or pandas.DataFrame
+        ``"observed"`` conditions on each household's use. See :func:`predict` for the others.
+    draws : int, optional
+        Use this many evenly spaced draws of each chain.
+    progressbar : bool
+
+    Returns
+    -------
+    xarray.DataArray
+        Over chain, draw, household and ``state``: ``"block 1"``, ``"kink 1"`` (its upper limit),
+        ``"block 2"`` and so on. A kink is listed if some tariff's price rises there. Linear
+        demand also has ``"zero"``.
+    """
+    fit = read_fit(idata, households, draws)
+    prices = fit.homes.tariffs.prices
+    rises = (np.diff(prices, axis=1) > 0).any(axis=0)
+    names = {0: "zero"} if fit.linear else {}
+    for k in range(prices.shape[1]):
+        names[2 * k + 1] = f"block {k + 1}"
+        if k < len(rises) and rises[k]:
+            names[2 * k + 2] = f"kink {k + 1}"
+    budget, listed = fit.budget(fit.homes), list(names)
+    out = np.empty((*fit.shape, len(fit.y), len(listed)))
+    for at, mean, theta in fit.draws("Block probabilities", progressbar):
+        out[at] = state_probabilities(budget, fit.method, fit.linear, fit.y, mean, theta)[:, listed]
+    return fit.label(out, "block_probability", state=list(names.values()))
+
+
+def overall_elasticity(
+    idata: Any, tariffs: Any = None, *, draws: int | None = None, progressbar: bool = True
+) -> xr.DataArray:
+    """The elasticity of total use when every unit price rises in the same proportion.
+
+    Unlike ``price_elasticity``, which holds within a block, it counts households that change
+    block or stay at a kink, and the change in their virtual incomes. Use is averaged over the
+    tastes of households like the fitted ones. Fixed charges and thresholds do not move.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    tariffs : optional
+        Evaluate it under these tariffs, given as for :func:`predict`, and not the fitted ones.
+    draws : int, optional
+    progressbar : bool
+
+    Returns
+    -------
+    xarray.DataArray
+        Over chain and draw.
+    """
+    fit = read_fit(idata, "new", draws)
+    homes = fit.homes if tariffs is None else fit.reformed(tariffs)
+    table = homes.tariffs
+    budgets = [
+        fit.budget(replace(homes, tariffs=table._replace(prices=table.prices * np.exp(step))))
+        for step in (-_STEP, _STEP)
+    ]
+    out = np.empty(fit.shape)
+    for at, mean, theta in fit.draws("Overall elasticity", progressbar):
+        cheaper, dearer = (expected_use(budget, fit.linear, mean, theta) for budget in budgets)
+        out[at] = np.log(dearer / cheaper) / (2 * _STEP)
+    return fit.label(out, "overall_elasticity")

@@ -1,0 +1,120 @@
+"""Pictures of block tariffs, and of who gains from changing them."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from econzoo.data.labels import first_few, match_labels
+from econzoo.functionals.block_rate import equivalent_variation
+from econzoo.functionals.block_rate.fit import observed_response, stored_households
+from econzoo.functionals.results import read_result
+from econzoo.plots.common import MAIN_COLOUR, SECOND_COLOUR, get_axes, interval, plain
+
+
+def tariff(idata: Any, name: Any = None, *, bins: Any = 40, ax: Axes | None = None) -> Axes:
+    """Draw a tariff's marginal price over the histogram of its households' use.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of sampling ``block_rate_demand``.
+    name : optional
+        Which tariff. It may be left out if there is only one.
+    bins : int or sequence
+        As for ``Axes.hist``.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The histogram's axes. The price is on a twin of them.
+    """
+    result = read_result(idata, "block_rate_demand")
+    homes, row = stored_households(result), 0
+    if name is not None:
+        (row,) = match_labels(
+            [name], homes.tariff_names, wanted_in="name", offered_in="the fit", allow_extra=True
+        )
+    elif len(homes.tariff_names) > 1:
+        raise ValueError(f"Name the tariff to draw: one of {first_few(homes.tariff_names)}.")
+    y = observed_response(result)[homes.rows == row]
+    use = y if result.settings["linear"] else np.exp(y)
+
+    ax = get_axes(ax)
+    ax.hist(use, bins=bins, color=MAIN_COLOUR, alpha=0.55)
+    end = 1.03 * use.max()
+    edges = np.append(0.0, np.minimum(homes.tariffs.limits[row], end))
+    shown = np.count_nonzero(np.diff(edges))
+    prices = homes.tariffs.prices[row, :shown]
+    twin = ax.twinx()
+    twin.stairs(prices, edges[: shown + 1], baseline=None, color=SECOND_COLOUR, linewidth=2)
+    twin.set_ylim(0, 1.1 * prices.max() or 1)
+    twin.set_ylabel("Marginal price", color=SECOND_COLOUR)
+    ax.set(xlim=(0, end), xlabel=plain(result.settings["response"]), ylabel="Households")
+    if name is not None:
+        ax.set_title(plain(name))
+    return ax
+
+
+def winners_and_losers(
+    idata: Any,
+    tariffs: Any,
+    *,
+    groups: int = 10,
+    share_of_income: bool = True,
+    prob: float = 0.9,
+    draws: int | None = 100,
+    random_seed: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the equivalent variation of new tariffs in each income group.
+
+    A bar spans the middle ``prob`` of a group's households. The point is their mean gain, with
+    its central posterior interval, and the label is the share of them who gain.
+
+    Parameters
+    ----------
+    idata, tariffs, share_of_income, draws, random_seed
+        As for ``functionals.block_rate.equivalent_variation``.
+    groups : int
+        The number of income groups, of equal size.
+    prob : float
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    gain = equivalent_variation(
+        idata, tariffs, share_of_income=share_of_income, draws=draws, random_seed=random_seed
+    )
+    if not isinstance(groups, int | np.integer) or not 1 <= groups <= gain.sizes["household"]:
+        raise ValueError(f"groups must be from 1 to the number of households, not {groups!r}.")
+    order = np.argsort(gain["income"].to_numpy(), kind="stable")
+    parts = [gain.isel(household=members) for members in np.array_split(order, groups)]
+    if any(part.isnull().all() for part in parts):
+        raise ValueError("In some income group no draw has a welfare meaning: nothing to draw.")
+    low, mean, high = interval(xr.concat([p.mean("household") for p in parts], "group"), prob)
+    bottom, top = np.transpose([np.nanquantile(p, [(1 - prob) / 2, (1 + prob) / 2]) for p in parts])
+
+    ax, places = get_axes(ax), np.arange(1, groups + 1)
+    spread = f"Middle {prob:.0%} of households"
+    ax.bar(places, top - bottom, 0.6, bottom, color=MAIN_COLOUR, alpha=0.3, label=spread)
+    ax.vlines(places, low, high, color=SECOND_COLOUR)
+    ax.plot(places, mean, "o", color=SECOND_COLOUR, ms=4, label=f"Mean, with {prob:.0%} interval")
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.use_sticky_edges = False
+    ax.margins(y=0.12)
+    for place, part in zip(places, parts, strict=True):
+        winners = float((part > 0).sum() / part.notnull().sum())
+        ax.text(place, 1.01, f"{winners:.0%}", ha="center", transform=ax.get_xaxis_transform())
+    ax.set_title("Share of households that gain", fontsize="medium", pad=18)
+    ax.set(xticks=places, xlabel="Income group, poorest first")
+    ax.set_ylabel("Equivalent variation" + (", share of income" if share_of_income else ""))
+    if share_of_income:
+        ax.yaxis.set_major_formatter(PercentFormatter(1.0))
+    ax.legend(frameon=False)
+    return ax

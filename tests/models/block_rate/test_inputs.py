@@ -1,0 +1,124 @@
+"""What the factory accepts, refuses and warns of. Nothing here samples."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from econzoo import data, models
+from econzoo.custom_steps.plan import find_plan
+from support.block_rate import build
+
+TOWN = data.simulate_block_rate(200, design="rising", n_tariffs=6, random_seed=0)
+FRAME, Tariff = TOWN.data, data.Tariff
+
+
+def call(frame=FRAME, formula=TOWN.formula, **options):
+    given = {"tariffs": TOWN.tariffs, "tariff": "tariff", "income": "income"} | options
+    return models.block_rate_demand(formula, frame, **given)
+
+
+def with_value(column, value):
+    return FRAME.assign(**{column: FRAME[column].where(FRAME.index != 7, value)})
+
+
+def with_tariff(tariff):
+    return TOWN.tariffs | {"T2": tariff}
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"frame": with_value("tariff", "T99")}, "not in tariffs: 'T99'"),
+        ({"frame": with_value("tariff", None)}, "missing values in row 7"),
+        ({"frame": with_value("use", 0.0)}, "above zero.*row 7"),
+        ({"frame": with_value("use", -1.0), "demand": "linear"}, "above zero.*row 7"),
+        ({"frame": with_value("income", 100.0)}, "fixed charge in rows 7"),
+        ({"frame": with_value("income", np.nan)}, "missing values in row 7"),
+        ({"frame": FRAME.assign(use=5.0)}, "same in every row"),
+        ({"tariffs": with_tariff(Tariff([0, 200], [10]))}, "'T2' has a zero price"),
+        ({"tariffs": Tariff(0), "tariff": None, "demand": "linear"}, "Every price is zero"),
+        ({"tariffs": with_tariff(Tariff([200, 100], [10])), "method": "duality"}, "rise and fall"),
+        ({"tariffs": with_tariff(Tariff([1e6, 1], [1])), "method": "naive"}, "no virtual income"),
+        ({"tariff": None}, "must name the column"),
+        ({"tariffs": Tariff(100)}, "one Tariff for everybody"),
+        ({"formula": "log(use) ~ members"}, "takes the log"),
+        ({"formula": "use + floor ~ members"}, "one column"),
+        ({"formula": "use ~ 0 + members"}, "needs an intercept"),
+        ({"income": "Income"}, "Did you mean 'income'"),
+        ({"method": "dual"}, "method must be one of"),
+        ({"demand": "log"}, "demand must be one of"),
+        ({"sampler": "paper"}, 'use sampler="auto"'),
+        ({"priors": "flat"}, "priors must be"),
+    ],
+)
+def test_errors_name_the_cause(options, message):
+    with pytest.raises(ValueError, match=message):
+        call(**options)
+
+
+@pytest.mark.parametrize("tariffs", [[Tariff(1)], with_tariff(150.0)])
+def test_tariffs_must_be_tariffs(tariffs):
+    with pytest.raises(TypeError, match="must be a Tariff"):
+        call(tariffs=tariffs)
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [{"price_sd": 0}, {"price_mean": None}, {"beta_sd": [1, 2]}, {"conjugate": True, "beta_sd": 1}],
+)
+def test_bad_priors(fields):
+    with pytest.raises(ValueError, match=list(fields)[-1]):
+        models.BlockRatePriors(**fields)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "duality"}, "is biased"),
+        ({"tariffs": TOWN.tariffs["T1"], "tariff": None}, "vary too little"),
+        ({"tariffs": dict.fromkeys(TOWN.tariffs, TOWN.tariffs["T1"])}, "vary too little"),
+        (
+            {
+                "tariffs": {f"T{k}": Tariff(50 * k) for k in range(1, 7)},
+                "formula": "use ~ tariff",
+            },
+            "vary too little",
+        ),
+        ({"frame": FRAME.assign(income=FRAME["income"] / 50)}, "same period"),
+        (
+            {
+                "frame": FRAME.assign(use=FRAME["use"].round()),
+                "tariffs": {f"T{k}": Tariff([50 * k, 60 * k], [30]) for k in range(1, 7)},
+            },
+            "rounded meter readings",
+        ),
+    ],
+)
+def test_warnings_point_at_the_caller(options, message):
+    with pytest.warns(UserWarning, match=message) as caught:
+        call(**options)
+    assert caught[0].filename == __file__
+
+
+def test_good_data_give_no_warning_and_are_left_alone():
+    before = FRAME.copy()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        model = call()
+        call(tariffs=with_tariff(Tariff([0, 200], [10])), demand="linear")
+    pd.testing.assert_frame_equal(FRAME, before)
+    assert model.coords["term"] == ("Intercept", "members", "floor")
+
+
+def test_tariffs_are_matched_by_label():
+    numbered = FRAME.assign(tariff=FRAME["tariff"].str[1:].astype(float).astype("category"))
+    shuffled = numbered.convert_dtypes().sample(frac=1, random_state=0)
+    tariffs = {f"00{k}": TOWN.tariffs[f"T{k}"] for k in range(6, 0, -1)} | {"spare": Tariff(0)}
+    ours, plain = find_plan(call(shuffled, tariffs=tariffs)).problem, find_plan(call()).problem
+    np.testing.assert_array_equal(ours.budget, plain.budget[shuffled.index])
+
+
+def test_repeated_row_labels_become_positions():
+    assert build(TOWN, pd.concat([FRAME, FRAME])).coords["household"] == tuple(range(400))

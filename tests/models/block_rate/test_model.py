@@ -1,0 +1,157 @@
+"""The model as a PyMC model, and its indifference to units."""
+
+import pickle
+import warnings
+from dataclasses import replace
+
+import arviz as az
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+from scipy import stats
+
+from econzoo import data, models
+from econzoo.custom_steps import BlockRateGibbs
+from econzoo.data.tariffs import TariffTable
+from econzoo.models.block_rate.operations import Budget, Scores
+from support import proofs
+from support.block_rate import FIXED_PRIORS, build, chains, every_functional
+
+TOWN = data.simulate_block_rate(150, design="mixed", random_seed=0)
+
+
+@pytest.fixture(autouse=True)
+def uncompiled():
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield
+
+
+def test_plain_sampling_picks_the_fused_step_and_everything_takes_its_result():
+    model = build(TOWN)
+    idata = proofs.sample(model, 200, 100)
+    assert set(idata.sample_stats.data_vars) == {"acceptance_rate"}
+    assert idata.posterior["beta"].dims == ("chain", "draw", "term")
+    pm.compute_log_likelihood(idata, model=model, progressbar=False)
+    assert idata.log_likelihood["y"].shape == (2, 200, 150)
+    assert float(az.loo(idata, pointwise=True).pareto_k.median()) < 0.3
+    predicted = pm.sample_posterior_predictive(idata, model, random_seed=0, progressbar=False)
+    means = predicted.posterior_predictive["y"].mean("household")
+    assert abs(means.mean() - np.log(TOWN.data["use"]).mean()) < means.std()
+    for output in every_functional(idata).values():
+        assert (output.sizes["chain"], output.sizes["draw"]) == (2, 200)
+
+
+@pytest.mark.parametrize("design", ["falling", "rising"])
+def test_forward_draws_follow_the_likelihood(design):
+    town = data.simulate_block_rate(3, design=design, random_seed=0)
+    model = build(town, formula="use ~ 1", priors=models.BlockRatePriors(**FIXED_PRIORS))
+    values = {"price_elasticity": -0.9, "income_elasticity": 0.3, "sigma_taste": 0.4}
+    fixed = pm.do(model, values | {"sigma_noise": 0.05, "beta_centred": np.array([3.4])})
+    drawn = pm.draw(fixed["y"], 1500, random_seed=0)
+    y = pytensor.tensor.dvector()
+    density = pytensor.function([y], pm.logp(fixed["y"], y))
+    grid = np.linspace(0, 7, 701)
+    cdf = 0.01 * np.cumsum(np.exp([density(np.full(3, at)) for at in grid]), axis=0)
+    levels = [np.interp(drawn[:, i], grid + 0.005, cdf[:, i]) for i in range(3)]
+    assert stats.kstest(np.ravel(levels), "uniform").pvalue > proofs.FALSE_ALARM
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"demand": "linear"}, {"method": "naive"}, {"method": "duality", "sampler": "paper"}],
+)
+def test_prior_predictive_and_initial_point_are_finite(options):
+    model = build(data.simulate_block_rate(30, random_seed=0), **options)
+    prior = pm.sample_prior_predictive(20, model=model, random_seed=0)
+    assert np.isfinite(prior.prior_predictive["y"]).all()
+    assert np.isfinite(model.compile_logp()(model.initial_point()))
+
+
+def test_papers_sampler_reports_the_likelihood_with_tastes_integrated_out():
+    town = data.simulate_block_rate(30, random_seed=0)
+    joint, marginal = (build(town, method="duality", sampler=s) for s in ("paper", "auto"))
+    idata = proofs.sample(joint, 3, 3, chains=1)
+    ours, expected = (
+        pm.compute_log_likelihood(idata, model=m, extend_inferencedata=False, progressbar=False)
+        for m in (joint, marginal)
+    )
+    np.testing.assert_allclose(ours["y"], expected["y"])
+
+
+def test_an_edited_model_is_sampled_from_its_graph():
+    model = build(TOWN)
+    logp, point = model.compile_logp(), model.initial_point() | {"income_elasticity": np.array(0.3)}
+    before = logp(point)
+    pm.set_data({"income": TOWN.data["income"].to_numpy() * 3}, model=model)
+    assert logp(point) != before
+    assert not isinstance(BlockRateGibbs(model=model), BlockRateGibbs)
+
+
+def test_gradient_under_the_numba_backend():
+    homes = np.zeros(5, dtype=np.int64), np.full(5, 3e5)
+    budget = Budget(False)(*TariffTable.stack([TOWN.tariffs["T1"]]), *homes)
+    theta, at = pytensor.tensor.dvector(), np.array([-0.6, 0.3, 0.35, 0.15])
+    logp = Scores(0, False)(budget, np.linspace(2.5, 4.5, 5), np.full(5, 2.6), theta)[:, 0].sum()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        both = pytensor.function([theta], [logp, pytensor.grad(logp, theta)], mode="NUMBA")
+    differences = [(both(at + h)[0] - both(at - h)[0]) / 2e-6 for h in 1e-6 * np.eye(4)]
+    np.testing.assert_allclose(both(at)[1], differences, rtol=1e-5)
+
+
+def test_the_step_pickles():
+    step = BlockRateGibbs(model=build(TOWN))
+
+    copy = pickle.loads(cloudpickle.dumps(step))
+    ours, theirs = chains(step, 5, 5, 1), chains(copy, 5, 5, 1)
+    np.testing.assert_array_equal(ours["beta"], theirs["beta"])
+
+
+@pytest.mark.parametrize("method", ["exact", "duality", "naive"])
+@pytest.mark.parametrize("demand", ["loglinear", "linear"])
+def test_yen_and_thousands_of_yen_give_the_same_posterior(method, demand):
+    design = "mixed" if method == "exact" else "falling"
+    yen = data.simulate_block_rate(150, design=design, demand=demand, random_seed=0)
+    thousands = replace(
+        yen,
+        data=yen.data.assign(income=yen.data["income"] / 1000),
+        tariffs={
+            name: data.Tariff(np.divide(t.prices, 1000), t.thresholds, t.fixed_charge / 1000)
+            for name, t in yen.tariffs.items()
+        },
+    )
+    first, second = (
+        BlockRateGibbs(model=build(t, method=method, demand=demand)) for t in (yen, thousands)
+    )
+    gaps = []
+    for _ in range(5):
+        values = first.start()
+        first.load(values)
+        second.load({k: v * (1000 if k.endswith("_slope") else 1) for k, v in values.items()})
+        gaps.append(first._logp - second._logp)
+    assert np.ptp(gaps) < 1e-6
+
+
+def test_dummies_can_stand_for_the_intercept():
+    frame = TOWN.data.assign(region=np.resize(["north", "south", "west"], 150))
+    dummies, plain = (build(TOWN, frame, f"use ~ {one} + region + floor") for one in (0, 1))
+    effects = {"price_elasticity": -0.5, "income_elasticity": 0.2}
+    beta = pm.draw(pm.do(plain, effects | {"beta_centred": np.array([3, 0, 0, 0.01])})["beta"])
+    same = pm.do(dummies, effects | {"beta_centred": np.array([3, 3, 3, 0.01])})
+    np.testing.assert_allclose(pm.draw(same["beta"]), beta[[0, 0, 0, 3]])
+
+
+def test_tariffs_of_every_shape_and_length_in_one_model():
+    tariffs = {
+        "flat": data.Tariff(90),
+        "falls": data.Tariff([260, 230, 200, 180, 170, 150], [10, 20, 30, 45, 70], 800),
+        "rises": data.Tariff([100, 170], [35]),
+        "both": data.Tariff([180, 240, 150, 210], [20, 30, 40], 500),
+    }
+    town = data.simulate_block_rate(1200, tariffs=tariffs, random_seed=0)
+    fit = chains(build(town), 300, 100, 1)
+    for name, truth in town.truth.items():
+        z = (fit[name][0].mean(axis=0) - truth) / fit[name][0].std(axis=0)
+        assert np.abs(z).max() < proofs.z_limit(7)

@@ -1,0 +1,75 @@
+"""Small block-rate models, and results made without PyMC's loop."""
+
+import warnings
+
+import numpy as np
+import xarray as xr
+
+from econzoo import data, functionals, models
+from econzoo.custom_steps.fused import draw_chain
+
+# Fixed, so that data can be drawn from the model they define.
+FIXED_PRIORS = {
+    "price_mean": -0.6,
+    "price_sd": 0.2,
+    "income_mean": 0.3,
+    "income_sd": 0.2,
+    "level_mean": 3.4,
+    "level_sd": 0.2,
+    "beta_sd": 0.05,
+    "taste_median": 0.35,
+    "noise_median": 0.15,
+    "sigma_log_sd": 0.4,
+}
+
+
+def build(town, frame=None, formula=None, **options):
+    """The model of a simulated town, without the warnings that other tests check."""
+    given = {"tariffs": town.tariffs, "tariff": "tariff", "income": "income"} | options
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "method=|The tariffs vary|The bill exceeds")
+        return models.block_rate_demand(
+            formula or town.formula, town.data if frame is None else frame, **given
+        )
+
+
+def chains(model, draws=1000, tune=300, count=2):
+    """Each variable's draws as (chain, draw, ...)."""
+    runs = [draw_chain(model, draws, tune=tune, random_seed=seed) for seed in range(count)]
+    return {name: np.stack([run[name] for run in runs]) for name in runs[0]}
+
+
+def result_at(model, values, draws=1):
+    """A result whose every draw is ``values``."""
+    sample = {"chain": [0], "draw": np.arange(draws)}
+    posterior = {
+        name: xr.DataArray(value, dims=["term"][: np.ndim(value)]).expand_dims(sample)
+        for name, value in values.items()
+    }
+    constants = {v.name: (model.named_vars_to_dims[v.name], v.get_value()) for v in model.data_vars}
+    coords = {dim: list(labels) for dim, labels in model.coords.items()}
+    y = model.rvs_to_values[model["y"]].data
+    return xr.DataTree.from_dict(
+        {
+            "posterior": xr.Dataset(posterior),
+            "constant_data": xr.Dataset(constants, coords),
+            "observed_data": xr.Dataset({"y": ("household", y)}),
+        }
+    )
+
+
+def tiny_model():
+    return build(data.simulate_block_rate(40, design="mixed", n_tariffs=8, random_seed=0))
+
+
+def every_functional(idata):
+    module, flat = functionals.block_rate, data.Tariff(150, fixed_charge=700)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*Slutsky")
+        gain = module.equivalent_variation(idata, flat, random_seed=0)
+    return {
+        "block_probabilities": module.block_probabilities(idata),
+        "overall_elasticity": module.overall_elasticity(idata),
+        "predict": module.predict(idata, flat, random_seed=0),
+        "equivalent_variation": gain,
+    }
