@@ -10,6 +10,9 @@ from econzoo.custom_steps.fused import FusedStep, Values
 from econzoo.custom_steps.guided_walk import GuidedWalkMetropolis
 from econzoo.custom_steps.panel_chain import PanelChain
 
+# Effects in a batch of draws: few enough to stay in the processor's cache.
+_BATCH_VALUES = 2**16
+
 
 class PanelGibbs(FusedStep):
     """Samples a spatial panel with its unit effects integrated out, and then draws them.
@@ -23,7 +26,7 @@ class PanelGibbs(FusedStep):
     vars : list of variables, optional
         All the model's free variables, which is the default.
     sweeps : int, optional
-        Sweeps over the parameters per draw. By default 3, or 6 with spatial errors.
+        Sweeps over the parameters per draw. By default 2, or 6 with spatial errors.
     model : pymc.Model, optional
     """
 
@@ -37,7 +40,9 @@ class PanelGibbs(FusedStep):
 
     def prepare(self) -> None:
         self.chain = PanelChain(self.problem)
-        self.sweeps = int(self._asked_sweeps or (6 if self.problem.panel.spatial_error else 3))
+        self.sweeps = int(self._asked_sweeps or (6 if self.problem.panel.spatial_error else 2))
+        units, _, size = self.problem.panel.shape
+        self._largest_batch = int(np.clip(_BATCH_VALUES // (units * size), 1, 64))
 
     def start(self) -> Values:
         panel, priors, rng = self.problem.panel, self.problem.priors, self.rng
@@ -63,10 +68,26 @@ class PanelGibbs(FusedStep):
 
     def load(self, values: Values) -> None:
         self.chain.load(values)
+        self._accepted: list[float] = []
+        self._served = 0
 
     def advance(self) -> tuple[Values, Stats]:
-        values, accepted = self.chain.advance(self.rng, self.sweeps)
-        return values, {"acceptance_rate": accepted}
+        # Calling a kernel costs as much as a sweep, so draws are made ahead, in growing batches.
+        if self._served == len(self._accepted):
+            draws = min(max(2 * self._served, 1), self._largest_batch)
+            self._batch, accepted = self.chain.advance(self.rng, self.sweeps, draws)
+            self._accepted, self._served = accepted.tolist(), 0
+            self._points: Point | None = None
+        index, self._served = self._served, self._served + 1
+        self._latest = {name: value[index] for name, value in self._batch.items()}
+        return self._latest, {"acceptance_rate": self._accepted[index]}
+
+    def to_point(self, values: Values) -> Point:
+        if values is not self._latest:
+            return super().to_point(values)
+        if self._points is None:
+            self._points = super().to_point(self._batch)
+        return {key: value[self._served - 1].copy() for key, value in self._points.items()}
 
 
 class PanelConjugate(ChainStep):
@@ -93,7 +114,8 @@ class PanelConjugate(ChainStep):
             point, _ = self._fused.step(point)
         self._first = False
         self._chain.load(self._fused.from_point(point))
-        drawn = self._fused.to_point(self._chain.advance(self.rng, 1)[0])
+        values, _ = self._chain.advance(self.rng, 1)
+        drawn = self._fused.to_point({name: value[0] for name, value in values.items()})
         return {**point, **{value.name: drawn[value.name] for value in self.vars}}, [{}]
 
 

@@ -11,12 +11,11 @@ from econzoo.custom_steps.kernels.panel.covariances import (
     POOLED,
     RANDOM,
     Wisharts,
-    draw_effects,
     precisions_of,
 )
 from econzoo.custom_steps.kernels.panel.gaps import Moves, update_gaps
 from econzoo.custom_steps.kernels.panel.jacobian import Spectrum
-from econzoo.custom_steps.kernels.panel.sweep import sweep
+from econzoo.custom_steps.kernels.panel.sweep import run_sweeps
 from econzoo.custom_steps.panel_problem import PanelProblem
 
 _KINDS = {"pooled": POOLED, "fixed": FIXED, "random": RANDOM}
@@ -136,42 +135,42 @@ class PanelChain:
             self.responses[*self.panel.gaps.T] = values["y_missing"]
             self._refresh()
 
-    def values(self) -> dict[str, np.ndarray]:
-        """The state without the effects, as views where possible."""
-        panel, size = self.panel, self.psi.size
-        values = {
-            name: self.coef[rows] for name, rows in self.rows.items() if rows.stop > rows.start
-        }
+    def advance(
+        self, rng: np.random.Generator, sweeps: int, draws: int = 1
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """Up to ``draws`` draws along a first axis, and psi's acceptance rate in each.
+
+        The gaps move first, then the parameters, and only then are the effects drawn. Gaps
+        change the cross-products, so with them there is one draw at a time.
+        """
+        panel, size, values = self.panel, self.psi.size, {}
+        if self.moves is not None:
+            missing = self.responses[*panel.gaps.T]
+            update_gaps(rng, missing, *self.gap_terms(), self.moves)
+            self.responses[*panel.gaps.T] = missing
+            self._refresh()
+            values["y_missing"], draws = missing[None], 1
+        state = self.coef, self.psi, self.covariances
+        given = self.moments, self.free, self.spectrum, self.wisharts, self._means
+        first_control = self.rows["effect_slope"].start
+        coef, psi, covariances, effects, accepted = run_sweeps(
+            rng, *state, *given, first_control, self.move_psi, sweeps, draws
+        )
+        values |= {name: coef[:, at] for name, at in self.rows.items() if at.stop > at.start}
         if panel.weights is None:
             del values["phi"]
         elif not panel.full:
-            values["phi"] = values["phi"].diagonal()
+            values["phi"] = values["phi"].diagonal(axis1=1, axis2=2)
         if panel.lags:
-            values["gamma"] = values["gamma"].reshape(panel.lags, size, size)
+            values["gamma"] = values["gamma"].reshape(draws, panel.lags, size, size)
         if panel.spatial_error:
-            values["psi"] = self.psi
-        values["error_cov"] = self.covariances[0]
+            values["psi"] = psi
+        values["error_cov"] = covariances[:, 0]
         if panel.effects == "random":
-            values["effect_cov"] = self.covariances[1]
-        if self.moves is not None:
-            values["y_missing"] = self.responses[*panel.gaps.T]
-        return values
-
-    def advance(self, rng: np.random.Generator, sweeps: int) -> tuple[dict[str, np.ndarray], float]:
-        """Update the gaps, then the parameters, and only then draw the effects."""
-        if self.moves is not None:
-            values = self.responses[*self.panel.gaps.T]
-            update_gaps(rng, values, *self.gap_terms(), self.moves)
-            self.responses[*self.panel.gaps.T] = values
-            self._refresh()
-        state = self.coef, self.psi, self.covariances
-        fixed = self.moments, self.free, self.spectrum, self.wisharts
-        accepted = sweep(rng, *state, *fixed, sweeps, self.move_psi)
-        drawn = self.values()
-        if self.panel.effects != "pooled":
-            first_control = self.rows["effect_slope"].start
-            drawn["effect"] = draw_effects(rng, self._means, *state, self.wisharts, first_control).T
-        return drawn, accepted
+            values["effect_cov"] = covariances[:, 1]
+        if panel.effects != "pooled":
+            values["effect"] = effects.transpose(0, 2, 1)
+        return values, accepted
 
     def gap_terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The errors, their slopes in a response, and those times a unit's precision."""

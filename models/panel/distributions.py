@@ -17,8 +17,8 @@ class Rescale(Transform):
 
     name = "rescaled"
 
-    def __init__(self, step: np.ndarray) -> None:
-        self.step = step
+    def __init__(self, step: np.ndarray, ndim_supp: int = 0) -> None:
+        self.step, self.ndim_supp = step, ndim_supp
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         return value / self.step
@@ -27,7 +27,8 @@ class Rescale(Transform):
         return value * self.step
 
     def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
-        return pt.zeros_like(value) + np.log(self.step)
+        logs = pt.zeros_like(value) + np.log(self.step)
+        return logs.sum(axis=tuple(range(-self.ndim_supp, 0))) if self.ndim_supp else logs
 
     forward_numpy, backward_numpy = forward, backward
 

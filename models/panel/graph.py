@@ -88,7 +88,7 @@ def _spillovers(panel: Panel, priors: PriorValues) -> dict[str, Any]:
             "phi",
             priors.phi_sd,
             priors.phi_bounds,
-            default_transform=Rescale(small),
+            default_transform=Rescale(small, ndim_supp=2),
             dims=("source", "response"),
         )
     elif panel.weights is not None:

@@ -81,14 +81,18 @@ def effect_conditional(covariances: np.ndarray, priors: Wisharts) -> tuple[np.nd
 @njit(cache=True)
 def draw_effects(
     rng: np.random.Generator,
+    effects: np.ndarray,
     means: np.ndarray,
     coef: np.ndarray,
     psi: np.ndarray,
     covariances: np.ndarray,
     priors: Wisharts,
     first_control: int,
-) -> np.ndarray:
-    """Each unit's effect, from its means of [G, W G]. The last rows of coef give its prior mean."""
+) -> None:
+    """Add each unit's effect, given its means of [G, W G], to zeros of shape (response, unit).
+
+    The rows of coef from `first_control` on give the effects' prior mean.
+    """
     height, size = coef.shape
     gain, root = effect_conditional(covariances, priors)
     loadings = np.zeros((size, means.shape[0]))
@@ -101,17 +105,18 @@ def draw_effects(
         for m in range(first_control, height):
             loadings[q, m] += coef[m, q]
     units = means.shape[1]
-    effects = np.zeros((size, units))
+    noise = np.zeros(units)
     for q in range(size):
         for m in range(means.shape[0]):
             loading = loadings[q, m]
             for i in range(units):
                 effects[q, i] += loading * means[m, i]
         for i in range(units):
-            noise = rng.standard_normal()
-            for r in range(q, size):
-                effects[r, i] += root[r, q] * noise
-    return effects
+            noise[i] = rng.standard_normal()
+        for r in range(q, size):
+            loading = root[r, q]
+            for i in range(units):
+                effects[r, i] += loading * noise[i]
 
 
 @njit(cache=True)

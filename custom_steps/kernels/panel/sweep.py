@@ -11,7 +11,9 @@ from econzoo.custom_steps.kernels.panel.coefficients import (
     update_psi,
 )
 from econzoo.custom_steps.kernels.panel.covariances import (
+    POOLED,
     Wisharts,
+    draw_effects,
     precisions_of,
     update_covariances,
 )
@@ -19,7 +21,7 @@ from econzoo.custom_steps.kernels.panel.jacobian import Spectrum
 
 
 @njit(cache=True)
-def sweep(
+def run_sweeps(
     rng: np.random.Generator,
     coef: np.ndarray,
     psi: np.ndarray,
@@ -28,15 +30,36 @@ def sweep(
     free: Free,
     spectrum: Spectrum,
     priors: Wisharts,
-    sweeps: int,
+    means: np.ndarray,
+    first_control: int,
     move_psi: bool,
-) -> float:
-    """Update coef, psi and the covariances in place; returns psi's acceptance rate, or 1."""
-    accepted = 0.0
-    for _ in range(sweeps):
-        precisions = precisions_of(covariances, priors)
-        if move_psi:
-            accepted += update_psi(rng, coef, psi, precisions, moments, free, spectrum)
-        update_coefficients(rng, coef, psi, precisions, moments, free, spectrum)
-        update_covariances(rng, covariances, residuals(coef, psi, moments), priors)
-    return accepted / sweeps if move_psi else 1.0
+    sweeps: int,
+    draws: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Update coef, psi and the covariances in place, `sweeps` times for each of `draws` draws.
+
+    Returns their draws, the effects' (as draw, response, unit), and psi's acceptance rates.
+    """
+    height, size = coef.shape
+    coefs, psis = np.zeros((draws, height, size)), np.zeros((draws, size))
+    matrices = np.zeros((draws, 2, size, size))
+    effects = np.zeros((draws, size, 0 if priors.effects == POOLED else priors.units))
+    accepted = np.zeros(draws)
+    for draw in range(draws):
+        for _ in range(sweeps):
+            precisions = precisions_of(covariances, priors)
+            share = 1.0
+            if move_psi:
+                share = update_psi(rng, coef, psi, precisions, moments, free, spectrum)
+            accepted[draw] += share / sweeps
+            update_coefficients(rng, coef, psi, precisions, moments, free, spectrum)
+            update_covariances(rng, covariances, residuals(coef, psi, moments), priors)
+        for q in range(size):
+            psis[draw, q] = psi[q]
+            for m in range(height):
+                coefs[draw, m, q] = coef[m, q]
+            for m in range(2 * size):
+                matrices[draw, m // size, m % size, q] = covariances[m // size, m % size, q]
+        if priors.effects != POOLED:
+            draw_effects(rng, effects[draw], means, coef, psi, covariances, priors, first_control)
+    return coefs, psis, matrices, effects, accepted

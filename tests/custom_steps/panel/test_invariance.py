@@ -108,7 +108,7 @@ def _keeps_the_joint(replications, plant=lambda chain: None, gaps=(), **options)
         plant(chain)
         chain.load(values)
         for _ in range(2):
-            drawn, _ = chain.advance(rng, 3)
+            drawn = {name: value[-1] for name, value in chain.advance(rng, 2, 2)[0].items()}
         before.append(_statistics(values, problem.panel, responses))
         after.append(_statistics(drawn, problem.panel, responses))
     return is_invariant(before, after)

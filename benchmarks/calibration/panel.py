@@ -1,0 +1,130 @@
+"""Calibration cases of `spatial_panel`.
+
+Fixed effects with lags have none: Lancaster's correction aims at repeated samples, and is not
+the posterior under a prior that data could be drawn from.
+"""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy import stats
+
+from benchmarks.calibration import Case
+from econzoo import data, models
+from econzoo.studies import Simulation
+
+UNITS, PERIODS, SIZE = 9, 4, 2
+RESPONSES = ["y1", "y2"]
+PRIORS = models.PanelPriors(
+    beta_sd=1.0,
+    phi_sd=0.4,
+    gamma_sd=0.3,
+    effect_slope_sd=0.3,
+    error_df=6,
+    error_scale=3.0,
+    effect_df=6,
+    effect_scale=3.0,
+)
+# Gives the grid, the regressor and, in period 0, the initial responses.
+FRAME = data.simulate_panel(UNITS, PERIODS, SIZE, gamma=0.3, random_seed=0)
+W = FRAME.weights.full()[0] / FRAME.weights.full()[0].sum(axis=1, keepdims=True)
+X = FRAME.data["x1"].to_numpy().reshape(UNITS, -1)[:, 1:]
+INITIAL = FRAME.data[RESPONSES].to_numpy().reshape(UNITS, -1, SIZE)[:, 0]
+# Units, periods after the initial one, and responses, in the order of y_missing.
+GAPS = ([0, 0, 4], [1, 2, 3], [0, 0, 1])
+
+
+def _spill(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    system = np.eye(UNITS * SIZE) - np.kron(W, matrix.T)
+    return np.linalg.solve(system, values.ravel()).reshape(values.shape)
+
+
+def simulate(
+    random_seed: int,
+    effects: str = "random",
+    spatial: str = "diagonal",
+    spatial_error: bool = False,
+    lags: int = 0,
+    weights: Any = FRAME.weights,
+    gaps: bool = False,
+) -> Simulation:
+    """Parameters from the prior, and responses from the equations."""
+    rng = np.random.default_rng(random_seed)
+    covariances = stats.invwishart.rvs(6, 3 * np.eye(SIZE), size=2, random_state=rng)
+    truth = {"beta": rng.normal(size=(1, SIZE)), "error_cov": covariances[0]}
+    phi, psi, gamma = np.zeros((3, SIZE, SIZE))
+    if spatial == "full":
+        phi = np.eye(SIZE)
+        while np.abs(np.linalg.eigvals(phi)).max() >= 1:
+            truth["phi"] = phi = rng.normal(0, 0.4, (SIZE, SIZE))
+    elif weights is not None:
+        truth["phi"] = rng.uniform(-1, 1, SIZE)
+        phi = np.diag(truth["phi"])
+    if spatial_error:
+        truth["psi"] = rng.uniform(-1, 1, SIZE)
+        psi = np.diag(truth["psi"])
+    if lags:
+        gamma = rng.normal(0, 0.3, (SIZE, SIZE))
+        truth["gamma"] = gamma[None]
+
+    effect = rng.multivariate_normal(np.zeros(SIZE), covariances[1], UNITS) * (effects != "pooled")
+    if effects == "random":
+        truth |= {"effect_cov": covariances[1]}
+        if lags:
+            controls = np.c_[INITIAL, W @ INITIAL, X.mean(axis=1)]
+            truth["effect_slope"] = rng.normal(0, 0.3, (controls.shape[1], SIZE))
+            effect += (controls - controls.mean(axis=0)) @ truth["effect_slope"]
+        truth["effect"] = effect
+    path = [INITIAL]
+    for x in X.T:
+        errors = _spill(
+            psi, effect + rng.multivariate_normal(np.zeros(SIZE), covariances[0], UNITS)
+        )
+        path.append(_spill(phi, path[-1] @ gamma + x[:, None] * truth["beta"] + errors))
+    responses = np.stack(path, axis=1)
+    if gaps:
+        truth["y_missing"] = responses[:, 1:][GAPS]
+        responses[:, 1:][GAPS] = np.nan
+    table = FRAME.data.copy()
+    table[RESPONSES] = responses.reshape(-1, SIZE)
+    return Simulation(table[table["time"] > -lags], truth)
+
+
+def build(
+    sim: Simulation, weights: Any = FRAME.weights, gaps: bool = False, **options: Any
+) -> pm.Model:
+    """The model, with the priors that `simulate` draws from."""
+    return models.spatial_panel(
+        "y1 + y2 ~ 0 + x1",
+        sim.data,
+        weights=weights,
+        unit="unit",
+        time="time",
+        priors=PRIORS,
+        **options,
+    )
+
+
+def misfit(values: dict[str, Any], sim: Simulation) -> dict[str, Any]:
+    """How far the regressor's part is from the responses: it fails a sampler that ignores them."""
+    table = sim.data[sim.data["time"] > 0].dropna()
+    table = table - table.groupby("unit").transform("mean")
+    rest = table[RESPONSES].to_numpy() - table[["x1"]].to_numpy() @ values["beta"]
+    return {"misfit": (rest**2).sum(axis=(1, 2))}
+
+
+OPTIONS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "pooled": {"effects": "pooled"},
+    "fixed effects": {"effects": "fixed"},
+    "full phi": {"spatial": "full"},
+    "spatial errors": {"spatial_error": True},
+    "no weights": {"weights": None},
+    "one lag": {"lags": 1},
+    "gaps, one lag, spatial errors": {"gaps": True, "lags": 1, "spatial_error": True},
+}
+CASES = [
+    Case.with_options(name, simulate, build, derive=misfit, draws=150, tune=50, **options)
+    for name, options in OPTIONS.items()
+]

@@ -1,0 +1,190 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from econzoo import data
+from econzoo.functionals import panel
+from support import panel as support
+from support.proofs import z_limit
+
+GAMMAS = [support.GAMMA, 0.1 * np.eye(2)]
+
+
+def _with_island(sim):
+    matrix = sim.weights.full()[0]
+    matrix[0] = matrix[:, 0] = 0
+    return pd.DataFrame(matrix)
+
+
+WEIGHTS = {
+    "grid": (81, lambda sim: pd.DataFrame(sim.weights.full()[0])),
+    "island": (12, _with_island),
+    "one way": (12, lambda sim: support.one_way_weights(12)),
+    "into an island": (12, lambda sim: support.one_way_weights(12, sink=True)),
+    "none": (12, lambda sim: None),
+}
+
+
+class Fit:
+    def __init__(self, name, spatial="full"):
+        self.units, make = WEIGHTS[name]
+        self.sim = sim = data.simulate_panel(
+            self.units, 8, 2, phi=support.FULL_PHI, psi=0.3, gamma=GAMMAS, random_seed=1
+        )
+        weights, table = make(sim), support.with_gaps(sim, (3, 7, "y2"))
+        options = {"weights": weights, "spatial": spatial, "spatial_error": True, "lags": 2}
+        model = support.build(sim, "y1 + y2 ~ x1 + exp(x2)", table, **options)
+        self.idata = support.result_of(model, tune=60)
+        self.values = {n: x.to_numpy()[0, -1] for n, x in self.idata["posterior"].data_vars.items()}
+        matrix = np.zeros((self.units, self.units)) if weights is None else weights.to_numpy()
+        self.weights = matrix / np.maximum(matrix.sum(axis=1, keepdims=True), 1e-300)
+
+    def blocks(self, matrix):
+        """A matrix on stacked responses, as (from unit, from equation, to unit, response)."""
+        return matrix.T.reshape(self.units, 2, self.units, 2)
+
+
+@pytest.fixture(scope="module", params=[*WEIGHTS, "diagonal"])
+def fit(request):
+    return Fit("grid", "diagonal") if request.param == "diagonal" else Fit(request.param)
+
+
+@pytest.fixture(scope="module")
+def small():
+    return Fit("island")
+
+
+def last(values):
+    return values.isel(chain=0, draw=-1)
+
+
+@pytest.mark.filterwarnings("ignore:.*not stable")
+@pytest.mark.parametrize("horizon", ["short", "long"])
+def test_impacts(fit, horizon):
+    phi, _, gamma = support.matrices(fit.values, 2)
+    own = np.eye(2) - (horizon == "long") * gamma.sum(axis=0)
+    system = np.kron(np.eye(fit.units), own.T) - np.kron(fit.weights, phi.T)
+    effects = np.einsum("kq,iqjr->kijr", fit.values["beta"][1:], fit.blocks(np.linalg.inv(system)))
+    direct, total = np.einsum("kiir->kr", effects) / fit.units, effects.sum((1, 2)) / fit.units
+    ours = last(panel.impacts(fit.idata, horizon=horizon))
+    assert list(ours["term"]) == ["x1", "exp(x2)"]
+    for name, expected in {"direct": direct, "total": total, "indirect": total - direct}.items():
+        np.testing.assert_allclose(ours[name], expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("orthogonal", [False, True])
+def test_impulse_responses(fit, orthogonal):
+    system, spread = support.stacked_system(fit.values, fit.weights, 4, 2)
+    columns = np.linalg.inv(spread @ system)[:, : 2 * fit.units]
+    paths = np.array([fit.blocks(step) for step in np.split(columns, 4)])
+    shocks = np.linalg.cholesky(fit.values["error_cov"]).T if orthogonal else np.eye(2)
+    paths = np.einsum("sq,hiqjr->hisjr", shocks, paths)
+
+    average = last(panel.impulse_response(fit.idata, steps=3, orthogonal=orthogonal))
+    direct = np.einsum("hisir->hsr", paths) / fit.units
+    np.testing.assert_allclose(average["direct"], direct, atol=1e-7)
+    np.testing.assert_allclose(average["total"], paths.sum(axis=3).mean(axis=1), atol=1e-7)
+    one = last(panel.impulse_response(fit.idata, steps=3, unit="05", orthogonal=orthogonal))
+    np.testing.assert_allclose(one["by_unit"], paths[:, 5], atol=1e-10)
+    np.testing.assert_allclose(one["indirect"], np.delete(paths[:, 5], 5, 2).sum(2), atol=1e-10)
+
+
+def test_stability(fit):
+    phi, _, gamma = support.matrices(fit.values, 2)
+    inverse = np.linalg.inv(np.eye(2 * fit.units) - np.kron(fit.weights, phi.T))
+    companion = np.eye(4 * fit.units, k=-2 * fit.units)
+    companion[: 2 * fit.units] = np.hstack(
+        [inverse @ np.kron(np.eye(fit.units), g.T) for g in gamma]
+    )
+    ours = panel.stability(fit.idata)
+    # A ring cut open is defective, so its eigenvalues are ill conditioned.
+    assert last(ours["radius"]) == pytest.approx(np.abs(np.linalg.eigvals(companion)).max(), 0.03)
+    assert ours.probability == (ours["radius"] < 1).mean()
+
+
+def _future(fit, periods=(9, 10, 11)):
+    index = pd.MultiIndex.from_product([range(fit.units), periods], names=["unit", "time"])
+    values = np.random.default_rng(0).normal(size=(len(index), 2))
+    return pd.DataFrame(values, index, ["x1", "x2"]).reset_index()
+
+
+def _expected_path(fit, future):
+    regressors = np.c_[np.ones(len(future)), future["x1"], np.exp(future["x2"])]
+    recent = fit.sim.data[["y1", "y2"]].to_numpy().reshape(fit.units, -1, 2)[:, -2:].copy()
+    recent[3, 0, 1] = fit.values["y_missing"][0]
+    grid = regressors.reshape(fit.units, -1, 3)
+    return support.reduced_form(fit.values, fit.weights, recent, grid, fit.values["effect"])
+
+
+def test_expected_forecast(fit):
+    future = _future(fit)
+    ours = panel.forecast(fit.idata, future.sample(frac=1, random_state=0), noise=False)
+    assert list(ours["time"]) == [9, 10, 11]
+    np.testing.assert_allclose(support.stack(last(ours).to_numpy()), _expected_path(fit, future)[0])
+
+
+def test_forecast_noise(small):
+    future = _future(small)
+    repeated = small.idata.copy()
+    repeated["posterior"] = repeated["posterior"].to_dataset().isel(draw=[-1] * 200)
+    drawn = panel.forecast(repeated, future, random_seed=1).to_numpy()[0]
+    mean, loading = _expected_path(small, future)
+    errors = np.linalg.solve(loading, np.array([support.stack(y) - mean for y in drawn]).T)
+    white = np.linalg.solve(
+        np.linalg.cholesky(small.values["error_cov"]), errors.T.reshape(-1, 2).T
+    )
+    count = white.shape[1]
+    np.testing.assert_allclose(
+        white @ white.T / count, np.eye(2), atol=z_limit(3) * (2 / count) ** 0.5
+    )
+
+
+def test_forecast_holds_the_last_regressors(small):
+    held = small.sim.data[small.sim.data["time"] == 8]
+    future = pd.concat([held.assign(time=9), held.assign(time=10)])
+    by_steps = panel.forecast(small.idata, steps=2, noise=False)
+    np.testing.assert_allclose(by_steps, panel.forecast(small.idata, future, noise=False))
+
+
+def test_forecast_refuses_what_it_would_get_wrong(small):
+    for periods in ((8, 9), (10, 11), (9, 11)):
+        with pytest.raises(ValueError, match="straight after"):
+            panel.forecast(small.idata, _future(small, periods))
+    with pytest.raises(ValueError, match=r"no row for \(0, 9\)"):
+        panel.forecast(small.idata, _future(small)[1:])
+    centred = support.result_of(support.build(small.sim, "y1 ~ center(x1)"))
+    with pytest.raises(ValueError, match=r"columns named 'center\(x1\)'"):
+        panel.forecast(centred, _future(small))
+    given_terms = _future(small).rename(columns={"x1": "center(x1)"})
+    assert panel.forecast(centred, given_terms).notnull().all()
+
+
+def test_unstable_draws_have_no_long_run(small):
+    idata = small.idata.copy(deep=True)
+    idata["posterior"]["gamma"].to_numpy()[0, 0, 0] = 1.5 * np.eye(2)
+    with pytest.warns(UserWarning, match="1 of 3 draws"):
+        total = panel.impacts(idata, horizon="long")["total"]
+    assert list(total.isnull().all(["chain", "term", "response"])) == [True, False, False]
+    assert panel.stability(idata).probability == pytest.approx(2 / 3)
+
+
+def test_fixed_effects_are_stable_by_construction(small):
+    idata = support.result_of(support.build(small.sim, effects="fixed", lags=1))
+    with pytest.warns(UserWarning, match="by construction"):
+        assert panel.stability(idata).probability == 1
+
+
+@settings(max_examples=15, deadline=None, derandomize=True, database=None)
+@given(phi=st.floats(-0.4, 0.4), gamma=st.floats(-0.3, 0.3), cross=st.floats(-0.5, 0.5))
+def test_the_long_run_is_the_sum_of_impulse_responses(small, phi, gamma, cross):
+    idata = small.idata.copy(deep=True)
+    posterior = idata["posterior"]
+    posterior["phi"].to_numpy()[:] = [[phi, cross], [0.0, -phi]]
+    posterior["gamma"].to_numpy()[:] = [[[gamma, cross], [0.0, 0.2]], np.zeros((2, 2))]
+    posterior["psi"].to_numpy()[:] = 0.0
+    summed = last(panel.impulse_response(idata, steps=50)).sum("step")
+    for name, impact in last(panel.impacts(idata, horizon="long")).data_vars.items():
+        expected = small.values["beta"][1:] @ summed[name].to_numpy()
+        np.testing.assert_allclose(impact, expected, atol=1e-9)
