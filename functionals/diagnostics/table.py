@@ -46,9 +46,9 @@ def report(idata: Any, var_names: VarNames = None, *, prob: float = 0.95) -> pd.
     >>> import numpy as np
     >>> from econzoo.functionals import diagnostics
     >>> table = diagnostics.report(np.random.default_rng(0).normal(1.0, 1.0, (4, 5000)))
-    >>> table.round(1).iloc[:, :6]
-       mean   sd  2.5%  97.5%  P(>0)  R-hat
-    x   1.0  1.0  -1.0    2.9    0.8    1.0
+    >>> table.round(1)[["mean", "sd", "P(>0)", "R-hat"]]
+       mean   sd  P(>0)  R-hat
+    x   1.0  1.0    0.8    1.0
     """
     check_share("prob", prob)
     draws = read_draws(idata, var_names)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -44,14 +46,15 @@ def test_a_fused_step_is_run_without_pm_sample(monkeypatch):
     assert study.estimates["r_hat"].max() < 1.05
 
 
-def test_an_edited_model_goes_through_pm_sample():
+def test_an_edited_model_goes_through_pm_sample(monkeypatch):
     def edited(simulated):
         with build(simulated) as model:
             pm.Potential("pull", -50 * (model["mean"] - 10) ** 2)
         return model
 
     uncompiled = {"nuts_sampler": "pymc", "compile_kwargs": {"mode": "FAST_COMPILE"}}
-    study = monte_carlo(simulate, edited, 1, draws=30, tune=60, sample_kwargs=uncompiled, **QUIET)
+    monkeypatch.setattr(pm, "sample", partial(pm.sample, **uncompiled))
+    study = monte_carlo(simulate, edited, 1, draws=30, tune=60, **QUIET)
     assert study.summary().loc["mean[left]", "mean"] > 9
 
 
