@@ -25,7 +25,7 @@ class Constraints:
     upper: np.ndarray
 
     def interior_point(self, near: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        """A point strictly inside, near ``near`` in units of ``scale``; an error if there is none."""
+        """A point strictly inside, and close to ``near`` in units of ``scale``."""
         size = len(near)
         lengths = np.tile(np.linalg.norm(self.matrix * scale, axis=1), 2)
         rows = np.vstack([self.matrix, -self.matrix]) * scale / lengths[:, None]
@@ -75,8 +75,8 @@ def _sides(text: str, terms: Sequence[str]) -> tuple[list[np.ndarray], list[floa
             "example in ratios to one input."
         )
     raise ValueError(
-        f"The constraint {text!r} cannot be read{f' from {rest!r} on' if rest else ''}. Compare sums "
-        f"of numbers and terms with >= or <=, as in 'x + 2 * z <= 1'. The terms are "
+        f"The constraint {text!r} cannot be read{f' from {rest!r} on' if rest else ''}. "
+        f"Compare sums of numbers and terms with >= or <=, as in 'x + 2 * z <= 1'. The terms are "
         f"{first_few(terms, 20)}."
     )
 

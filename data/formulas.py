@@ -4,9 +4,11 @@ The formula is the user's own code. Column names and category labels are never e
 """
 
 import ast
+import keyword
 import re
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,7 @@ from econzoo.data.tables import (
 _FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p, "abs": np.abs}
 _QUOTED = re.compile(r"""`([^`]*)`|"[^"]*"|'[^']*'""")
 _COLLINEAR = 1e-9
+_ALIAS = "__column"
 
 
 @dataclass(frozen=True)
@@ -116,7 +119,7 @@ def _clean_columns(
     for factor in (factor for term in formula for factor in term.factors):
         used: dict[str, bool] = {}
         if factor.eval_method.value == "lookup":
-            column = get_column(table, factor.expr)
+            column = get_column(table, factor.expr.removesuffix(_ALIAS))
             categorical = isinstance(column.dtype, pd.CategoricalDtype)
             dated = column.dtype.kind in "mM"  # refused, rather than one dummy per date
             used = {
@@ -127,19 +130,31 @@ def _clean_columns(
         for name, computed in used.items():
             numeric[name] = numeric.get(name, False) or computed
     columns = {
-        name: numeric_column(table, name, allow_missing=allow_missing)
+        name: numeric_column(table, name.removesuffix(_ALIAS), allow_missing=allow_missing)
         if is_numeric
-        else _categories(table, name)
+        else _categories(table, name.removesuffix(_ALIAS))
         for name, is_numeric in numeric.items()
     }
     return pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
+
+
+def _unless_quoted(alias: str, match: re.Match[str]) -> str:
+    return match[1] or alias
+
+
+def _alias_keywords(text: str, table: pd.DataFrame) -> str:
+    """Respell columns such as ``yield``, which Python cannot parse inside a function."""
+    for word in set(keyword.kwlist) & set(table.columns):
+        pattern = rf"`{word}`|({_QUOTED.pattern})|(?<![\w.]){word}\b"
+        text = re.sub(pattern, partial(_unless_quoted, word + _ALIAS), text)
+    return text
 
 
 def _evaluate(
     text: str, table: pd.DataFrame, *, allow_missing: bool = False, numbers_only: bool = False
 ) -> Design:
     try:
-        formula = Formula(tidy(text))
+        formula = Formula(_alias_keywords(tidy(text), table))
         if not hasattr(formula, "differentiate") or hasattr(formula, "_structure"):
             raise ValueError(f"The terms {text!r} must be one sum, without '~' or '|'.")
         columns = _clean_columns(formula, table, allow_missing, numbers_only)
@@ -152,7 +167,7 @@ def _evaluate(
             "Put a column name with spaces or signs in backticks, as in `net income`."
         ) from error
     matrix = np.array(frame, dtype=float, order="C").reshape(len(table), -1)
-    terms = tuple(str(term) for term in frame.columns)
+    terms = tuple(str(term).replace(_ALIAS, "") for term in frame.columns)
     gaps = columns.isna().any(axis=1).to_numpy()
     for term, values in zip(terms, matrix.T, strict=True):
         if (bad := ~np.isfinite(values) & ~gaps).any():

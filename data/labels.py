@@ -14,7 +14,7 @@ _DIGITS = re.compile(r"([0-9]+)")
 
 
 def tidy(label: Any) -> Any:
-    """Text without stray spaces or byte-order marks, its accents in one form; others as they are."""
+    """Text without stray spaces or byte-order marks, and with its accents in one form."""
     if isinstance(label, str):
         return unicodedata.normalize("NFC", label.replace("\ufeff", "").strip())
     return label.item() if isinstance(label, np.number | np.bool_) else label

@@ -11,3 +11,5 @@ from .iv import IVPriors as IVPriors
 from .iv import spatial_iv as spatial_iv
 from .panel import PanelPriors as PanelPriors
 from .panel import spatial_panel as spatial_panel
+from .distributions.normal_mixture import ClusteredNormal as ClusteredNormal
+from .distributions.normal_mixture import NormalInverseWishart as NormalInverseWishart

@@ -1,0 +1,156 @@
+"""Tables as pandas yields them give the clean table's design, or an error that names the cause."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from econzoo.data.constraints import read_constraints
+from econzoo.data.formulas import read_design, read_response, split_formula
+from econzoo.data.tables import read_table
+
+CLEAN = pd.DataFrame(
+    {
+        "y": [1.5, 2.5, 1200.25, 4.0, 3.5, 9.0],
+        "x": [1, 2, 4, 8, 3, 7],
+        "kind": ["b", "a", "c", "a", "b", "c"],
+    }
+)
+
+
+def read(table, formula="y ~ log(x) + kind"):
+    left, right = split_formula(formula)
+    table = read_table(table)
+    return read_response(left, table), read_design(right, table)
+
+
+def saved(**options):
+    return io.StringIO(CLEAN.to_csv(index=False, **options))
+
+
+ORDINARY = {
+    "nullable": CLEAN.convert_dtypes(),
+    "arrow": CLEAN.convert_dtypes(dtype_backend="pyarrow"),
+    "objects": CLEAN.astype(object),
+    "categorical": CLEAN.astype("category"),
+    "unused category": CLEAN.assign(kind=pd.Categorical(CLEAN["kind"], ["a", "b", "c", "z"])),
+    "single precision": CLEAN.astype({"y": "float32"}),
+    "in the index": CLEAN.set_index(["kind", "x"]),
+    "spaces in names": CLEAN.rename(columns={"y": "\ufeffy", "x": " x "}),
+    "spaces in values": CLEAN.assign(kind=["b ", "a", " c", "a", "b", "c"]),
+    "empty rows": pd.read_csv(io.StringIO(saved().read().replace("\n", "\n,, \n", 2))),
+    "unused gaps": CLEAN.assign(note=[None, "x", None, None, None, None]),
+}
+
+
+@pytest.mark.parametrize("form", ORDINARY)
+def test_ordinary_forms(form):
+    before = ORDINARY[form].copy()
+    response, design = read(ORDINARY[form])
+    assert design.terms == ("Intercept", "log(x)", "kind[T.b]", "kind[T.c]")
+    dummies = [CLEAN["kind"] == level for level in "bc"]
+    np.testing.assert_array_equal(design.matrix.T, [np.ones(6), np.log(CLEAN["x"]), *dummies])
+    np.testing.assert_array_equal(response.matrix[:, 0], CLEAN["y"])
+    pd.testing.assert_frame_equal(ORDINARY[form], before)
+
+
+@pytest.mark.parametrize(
+    "name", ["net income", "año", "an\u0303o", "a+b ~ c", "exit(1)", "class", "C", "log"]
+)
+def test_column_names_are_text(name):
+    _, design = read(CLEAN.rename(columns={"x": name}), f"y ~ 0 + `{name}` + sqrt(`{name}`)")
+    np.testing.assert_allclose(design.matrix.T, [CLEAN["x"], np.sqrt(CLEAN["x"])])
+
+
+def test_a_column_may_be_called_yield():
+    response, _ = read(CLEAN.rename(columns={"y": "yield"}), "log(yield) ~ x")
+    assert response.terms == ("log(yield)",)
+    np.testing.assert_array_equal(response.matrix[:, 0], np.log(CLEAN["y"]))
+
+
+def test_category_labels_are_text():
+    _, design = read(CLEAN.replace({"kind": {"c": "{1/0}"}}), "y ~ kind + I(kind == 'b'):x")
+    assert "kind[T.{1/0}]" in design.terms
+
+
+def changed(column, row, value):
+    return CLEAN.assign(**{column: CLEAN[column].astype(object).mask(CLEAN.index == row, value)})
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (changed("x", 2, None), "'x' has missing values in row 2"),
+        (changed("y", 3, pd.NA), "'y' has missing values in row 3"),
+        (changed("kind", 1, " "), "'kind' has missing values in row 1"),
+        (changed("x", 4, np.inf), "'x' has infinite values in row 4"),
+        (changed("x", 5, 0), r"'log\(x\)' is not finite in row 5.*log of zero"),
+        (changed("x", 0, "n.d."), r"'x' holds text, such as 'n.d.' in row 0.*na_values=\['n.d.'\]"),
+        (changed("kind", 0, "B"), "'kind' spells a category in several ways: 'B', 'b'"),
+        (pd.read_csv(saved(sep=";", decimal=","), sep=";"), "'y' holds text.*'1,5'.*decimal=\",\""),
+        (CLEAN.assign(y=CLEAN["y"].map("{:,.2f}".format)), "'y' holds text.*thousands=\",\""),
+        (CLEAN.assign(y=CLEAN["y"].map("{}%".format)), "'y' holds text.*converters="),
+        (pd.read_csv(saved(sep=";")), "no column 'y'.*sep=';'"),
+        (pd.read_csv(io.StringIO("Survey,,\n" + saved().read())), "no column 'y'.*skiprows="),
+        (CLEAN.rename(columns={"x": "X"}), "no column 'x'.*Did you mean 'X'"),
+        (pd.concat([CLEAN, CLEAN["x"]], axis=1), "2 columns named 'x'"),
+        (CLEAN.assign(x=pd.date_range("2020", periods=6)), "'x' is of type datetime"),
+        (CLEAN.assign(x=2), r"'log\(x\)' is collinear with 'Intercept'"),
+        (CLEAN.assign(x=1), r"'log\(x\)' is zero in every row"),
+        (CLEAN.head(3), "4 terms but only 3 rows"),
+        (CLEAN.head(0), "no rows"),
+    ],
+)
+def test_bad_tables(table, message):
+    with pytest.raises(ValueError, match=message):
+        read(table)
+
+
+def test_numbers_read_as_text_never_become_categories():
+    with pytest.raises(ValueError, match='decimal=","'):
+        read(CLEAN.assign(x=["1,5", "2,5", "1,5", "2", "2", "2,5"]), "y ~ x")
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y", "form 'response ~ terms'"),
+        ("y ~ x ~ kind", "form 'response ~ terms'"),
+        ("y ~ x | kind", "one sum"),
+        ("y ~ net income", "backticks"),
+        ("y ~ logg(x)", "logg"),
+        ("y / x ~ kind", r"inside I\(\)"),
+        ("kind ~ x", "'kind' holds text"),
+    ],
+)
+def test_bad_formulas(formula, message):
+    with pytest.raises(ValueError, match=message):
+        read(CLEAN, formula)
+
+
+TERMS = ["Intercept", "log(a)", "log(a):b", "I(a + b)", "net income"]
+
+
+def test_constraints():
+    texts = ["0 <= log(a) <= 1", "-2*log( a ) > -1", "log(a):b + I(a+b) - 1 ≤ 1e-1 * `net income`"]
+    found = read_constraints(texts, TERMS)
+    np.testing.assert_allclose(found.matrix, [[0, 1, 0, 0, 0], [0, 0, 1, 1, -0.1]])
+    np.testing.assert_allclose([found.lower, found.upper], [[0, -np.inf], [0.5, 1]])
+    inside = found.matrix @ found.interior_point(np.full(5, 9.0), np.full(5, 0.1))
+    assert np.all((found.lower < inside) & (inside < found.upper))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("log(b) >= 0", r"cannot be read from 'log\(b\)>=0'.*The terms are 'Intercept'"),
+        ("log(a)", "cannot be read"),
+        ("log(a) >= __import__('os').getpid()", "cannot be read"),
+        ("log(a) == 1", "is an equality"),
+        ("1 >= 0", "does not involve any term"),
+    ],
+)
+def test_bad_constraints(text, message):
+    with pytest.raises(ValueError, match=message):
+        read_constraints([text], TERMS)
