@@ -44,7 +44,8 @@ def _means(index: np.ndarray, size: int, values: np.ndarray) -> tuple[np.ndarray
     return count, means
 
 
-def _cells(problem: FrontierProblem) -> Cells:
+def summarise(problem: FrontierProblem) -> Cells:
+    """The observations as the kernels read them: by cell, and signed as for a cost frontier."""
     units = problem.shape[0]
     slots = int(np.prod(problem.shape)) // units
     values = problem.sign * np.column_stack([problem.x, problem.y])
@@ -97,20 +98,22 @@ class FrontierGibbs(FusedStep):
         All the model's free variables.
     sweeps : int, optional
         Sweeps per draw. More give draws that are closer to independent, in proportionate time.
+        By default 4, and up to 12 where there are few inefficiencies, so that sweeps are cheap.
     model : pymc.Model, optional
     """
 
     name = "frontier_gibbs"
 
-    def __init__(self, vars: Any = None, *, sweeps: int = 3, **kwargs: Any) -> None:
-        if not isinstance(sweeps, int | np.integer) or sweeps < 1:
+    def __init__(self, vars: Any = None, *, sweeps: int | None = None, **kwargs: Any) -> None:
+        if sweeps is not None and (not isinstance(sweeps, int | np.integer) or sweeps < 1):
             raise ValueError(f"sweeps must be a whole number above zero, not {sweeps!r}.")
-        self.sweeps = int(sweeps)
+        self.sweeps = int(sweeps or 0)
         super().__init__(vars, **kwargs)
 
     def prepare(self) -> None:
         problem = self.problem
-        self.cells = _cells(problem)
+        self.cells = summarise(problem)
+        self.sweeps = self.sweeps or min(max(4, 2000 // self.cells.count.size), 12)
         self.basis = _free_basis(problem.x, problem.prior.constraint)
         self.groups = _groups(problem, self.cells, self.basis)
         self.factors = new_factors(problem.pattern)
@@ -124,11 +127,11 @@ class FrontierGibbs(FusedStep):
 
     def start(self) -> Values:
         problem, prior, rng = self.problem, self.problem.prior, self.rng
-        # Three times the standard errors of least squares, and scales a factor of e either way.
+        # Three times the standard errors of least squares, and scales over a twentyfold range.
         root = np.linalg.cholesky(problem.x.T @ problem.x) / (3 * self.spread)
         beta, bounds = problem.beta_start.copy(), (prior.constraint, prior.lower, prior.upper)
         constrained_normal_sweep(rng, beta, problem.beta_start.copy(), root, *bounds)
-        mean, noise, effect = self.spread / 2 * np.exp(rng.uniform(-1, 1, 3))
+        mean, noise, effect = self.spread / 2 * np.exp(rng.uniform(-2, 1, 3))
         return {
             "beta": beta,
             "rho": 0.9 * rng.uniform(max(prior.rho_lower, -0.5), prior.rho_upper),
@@ -158,14 +161,18 @@ class FrontierGibbs(FusedStep):
         total = solve(problem.pattern, self.factors, scalars[0], own, False)
         self.state = State(beta, scalars, effect, own, total)
 
-    def advance(self) -> tuple[Values, Stats]:
+    def values(self) -> Values:
+        """The chain's state, by variable. What the model lacks is there too, as zeros."""
         problem, state = self.problem, self.state
-        fixed = (self.cells, problem.pattern, self.factors, self.groups, self.basis, problem.prior)
-        accepted = sweep(self.rng, *fixed, state, self.tuning, self.sweeps, bool(self.tune))
-        values = {
+        return {
             "beta": state.beta,
             **dict(zip(_SCALARS, state.scalars, strict=True)),
             "effect": problem.sign * state.effect,
             "inefficiency": state.own.reshape(problem.shape),
         }
-        return values, {"acceptance_rate": accepted}
+
+    def advance(self) -> tuple[Values, Stats]:
+        problem = self.problem
+        fixed = (self.cells, problem.pattern, self.factors, self.groups, self.basis, problem.prior)
+        accepted = sweep(self.rng, *fixed, self.state, self.tuning, self.sweeps, bool(self.tune))
+        return self.values(), {"acceptance_rate": accepted}

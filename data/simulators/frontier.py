@@ -14,7 +14,7 @@ _MEAN_INEFFICIENCY = {1: 0.25, 2: 0.1}
 
 @dataclass(frozen=True)
 class SimulatedFrontier:
-    """A table with the columns ``unit``, ``time``, ``y`` and ``x``; its weights; the true values."""
+    """A table of ``unit``, ``time``, ``y`` and ``x``; its weights; and the true values."""
 
     data: pd.DataFrame
     weights: Any

@@ -24,11 +24,12 @@ class Pattern(NamedTuple):
     Unit ``order[k]`` is eliminated k-th. Entries ``start[k]:start[k + 1]`` belong to it, and
     ``later`` names the units, eliminated after it, that they refer to. ``upper`` and ``lower``
     hold W and W' in that pattern. ``earlier`` lists, for each k, the entries that refer to
-    ``order[k]``: its ``index`` is their own k, and its ``value`` their position.
+    ``order[k]``: its ``index`` is the unit they belong to, and its ``value`` their position.
     """
 
     weights: Links
     transposed: Links
+    units: np.ndarray
     order: np.ndarray
     start: np.ndarray
     later: np.ndarray
@@ -86,14 +87,16 @@ def analyse(weights: sparse.csr_array) -> Pattern:
         np.asarray(weights[ends], dtype=float) if columns.size else np.zeros(0)
         for ends in ((own, later), (later, own))
     )
+    earlier = _links(positions.T, np.uint32)
     return Pattern(
         weights=_links(weights),
         transposed=_links(weights.T),
+        units=np.arange(size, dtype=np.uint32),
         order=order.astype(np.uint32),
         start=start.astype(np.uint32),
         later=later.astype(np.uint32),
         upper=upper,
         lower=lower,
-        earlier=_links(positions.T, np.uint32),
+        earlier=earlier._replace(index=order[earlier.index].astype(np.uint32)),
         factor_cost=float((counts.astype(float) ** 2).sum()),
     )

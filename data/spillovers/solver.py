@@ -13,36 +13,77 @@ _TOLERANCE = 1e-12
 
 
 class Factors(NamedTuple):
-    """Room for I - rho W = L D U, with unit triangles; ``rho[0]`` is the one they now hold."""
+    """Room for I - rho W = L D U, with unit triangles; ``rho[0]`` is the one they now hold.
+
+    ``upper`` and ``lower`` follow ``Pattern.later``. The other two hold the same entries in the
+    order of ``Pattern.earlier``, so that a forward substitution also reads them in turn.
+    """
 
     rho: np.ndarray
     pivot: np.ndarray
     upper: np.ndarray
     lower: np.ndarray
+    upper_forward: np.ndarray
+    lower_forward: np.ndarray
 
 
 def new_factors(pattern: Pattern) -> Factors:
     """Factors that hold nothing yet."""
-    entries = pattern.later.size
-    return Factors(
-        np.full(1, np.nan), np.ones(pattern.order.size), np.zeros(entries), np.zeros(entries)
-    )
+    triangles = (np.zeros(pattern.later.size) for _ in range(4))
+    return Factors(np.full(1, np.nan), np.ones(pattern.order.size), *triangles)
+
+
+@njit(cache=True, error_model="numpy", fastmath={"contract"})
+def _accumulate(
+    links: Links,
+    order: np.ndarray,
+    backward: bool,
+    scale: float,
+    base: np.ndarray,
+    x: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """out[i] = base[i] + scale * (row k of links) @ x, for each i = order[k] in turn.
+
+    The arrays may be one and the same. Their rows are too short for the compiler's vector loops,
+    so four columns at a time are summed in registers.
+    """
+    start, index, value = links
+    columns = np.uint64(x.shape[1])
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    for turn in range(order.size):
+        k = np.uint64(order.size - 1 - turn if backward else turn)
+        i, first, last, t = order[k], start[k], start[k + one], np.uint64(0)
+        while t + four <= columns:
+            a = b = c = d = 0.0
+            for p in range(first, last):
+                j, weight = index[p], value[p]
+                a += weight * x[j, t]
+                b += weight * x[j, t + one]
+                c += weight * x[j, t + two]
+                d += weight * x[j, t + three]
+            out[i, t] = base[i, t] + scale * a
+            out[i, t + one] = base[i, t + one] + scale * b
+            out[i, t + two] = base[i, t + two] + scale * c
+            out[i, t + three] = base[i, t + three] + scale * d
+            t += four
+        while t < columns:
+            a = 0.0
+            for p in range(first, last):
+                a += value[p] * x[index[p], t]
+            out[i, t] = base[i, t] + scale * a
+            t += one
 
 
 @njit(cache=True, error_model="numpy")
-def multiply(links: Links, x: np.ndarray) -> np.ndarray:
-    """W x."""
-    start, index, value = links
-    out = np.zeros(x.shape)
-    for i in range(x.shape[0]):
-        for p in range(start[i], start[i + 1]):
-            j, weight = index[p], value[p]
-            for t in range(x.shape[1]):
-                out[i, t] += weight * x[j, t]
+def multiply(pattern: Pattern, x: np.ndarray, transposed: bool) -> np.ndarray:
+    """W x, or W'x."""
+    links, out = pattern.transposed if transposed else pattern.weights, np.zeros(x.shape)
+    _accumulate(links, pattern.units, np.bool_(False), 1.0, out, x, out)
     return out
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, error_model="numpy", fastmath={"contract"})
 def factorise(pattern: Pattern, factors: Factors, rho: float) -> None:
     """Left-looking elimination.
 
@@ -51,10 +92,11 @@ def factorise(pattern: Pattern, factors: Factors, rho: float) -> None:
     """
     if factors.rho[0] == rho:
         return
-    held, pivot, upper, lower = factors
+    held, pivot, upper, lower, upper_forward, lower_forward = factors
     order, start, later = pattern.order, pattern.start, pattern.later
     first, owner, position = pattern.earlier
-    row, column = np.zeros(order.size), np.zeros(order.size)
+    row, column, pivot_of = np.zeros(order.size), np.zeros(order.size), np.zeros(order.size)
+    end_of = np.zeros(order.size, np.uint32)
     for i in range(order.size):
         for p in range(start[i], start[i + 1]):
             row[later[p]] = -rho * pattern.upper[p]
@@ -62,12 +104,14 @@ def factorise(pattern: Pattern, factors: Factors, rho: float) -> None:
         diagonal = 1.0
         for entry in range(first[i], first[i + 1]):
             k, p = owner[entry], position[entry]
-            left, above = lower[p] * pivot[k], upper[p] * pivot[k]
+            upper_forward[entry], lower_forward[entry] = upper[p], lower[p]
+            left, above = lower[p] * pivot_of[k], upper[p] * pivot_of[k]
             diagonal -= left * upper[p]
-            for q in range(p + np.uint32(1), start[k + np.uint32(1)]):
+            for q in range(p + np.uint32(1), end_of[k]):
                 row[later[q]] -= left * upper[q]
                 column[later[q]] -= above * lower[q]
-        pivot[i] = diagonal
+        pivot[i] = pivot_of[order[i]] = diagonal
+        end_of[order[i]] = start[i + 1]
         inverse = 1.0 / diagonal
         for p in range(start[i], start[i + 1]):
             upper[p] = row[later[p]] * inverse
@@ -75,46 +119,20 @@ def factorise(pattern: Pattern, factors: Factors, rho: float) -> None:
     held[0] = rho
 
 
-@njit(cache=True, error_model="numpy")
-def _substitute(
-    pattern: Pattern, pivot: np.ndarray, lower: np.ndarray, upper: np.ndarray, x: np.ndarray
+@njit(cache=True, error_model="numpy", fastmath={"reassoc"})
+def _gauss_seidel(
+    links: Links, units: np.ndarray, rho: float, right: np.ndarray, x: np.ndarray
 ) -> None:
-    order, start, later = pattern.order, pattern.start, pattern.later
-    for k in range(order.size):
-        i = order[k]
-        for p in range(start[k], start[k + 1]):
-            j, weight = later[p], lower[p]
-            for t in range(x.shape[1]):
-                x[j, t] -= weight * x[i, t]
-    for k in range(order.size - 1, -1, -1):
-        i, inverse = order[k], 1.0 / pivot[k]
-        for t in range(x.shape[1]):
-            x[i, t] *= inverse
-        for p in range(start[k], start[k + 1]):
-            j, weight = later[p], upper[p]
-            for t in range(x.shape[1]):
-                x[i, t] -= weight * x[j, t]
-
-
-@njit(cache=True, error_model="numpy")
-def _gauss_seidel(links: Links, rho: float, right: np.ndarray, x: np.ndarray) -> None:
     """Each sweep shrinks the error by |rho| or more, which bounds it by the last change."""
-    start, index, value = links
-    row = np.empty(x.shape[1])
+    flat, last = x.reshape(x.size), np.zeros(x.size)
     change, size = np.inf, 1.0
     while change > _TOLERANCE * (1.0 - abs(rho)) * size:
+        _accumulate(links, units, np.bool_(False), rho, right, x, x)
         change = size = 0.0
-        for i in range(x.shape[0]):
-            for t in range(x.shape[1]):
-                row[t] = right[i, t]
-            for p in range(start[i], start[i + 1]):
-                j, weight = index[p], rho * value[p]
-                for t in range(x.shape[1]):
-                    row[t] += weight * x[j, t]
-            for t in range(x.shape[1]):
-                change += abs(row[t] - x[i, t])
-                size += abs(row[t])
-                x[i, t] = row[t]
+        for c in range(flat.size):
+            change += abs(flat[c] - last[c])
+            size += abs(flat[c])
+            last[c] = flat[c]
 
 
 @njit(cache=True, error_model="numpy")
@@ -125,20 +143,26 @@ def solve(
 
     On a map, factorising costs units^1.5 and iterating costs units, so large maps iterate.
     """
-    x = right.copy()
+    x, order = right.copy(), pattern.order
     if rho == 0.0:
         return x
     if abs(rho) < 0.99:
-        sweeps = 0.5 * math.log(_TOLERANCE) / math.log(abs(rho))
-        per_sweep = pattern.weights.value.size * right.shape[1]
+        sweeps = 0.6 * math.log(_TOLERANCE) / math.log(abs(rho)) + 2.0
+        per_sweep = pattern.weights.value.size * (right.shape[1] + 2.0)
         if sweeps * per_sweep < 2.0 * (pattern.factor_cost + pattern.later.size * right.shape[1]):
-            _gauss_seidel(pattern.transposed if transposed else pattern.weights, rho, right, x)
+            links = pattern.transposed if transposed else pattern.weights
+            _gauss_seidel(links, pattern.units, rho, right, x)
             return x
     factorise(pattern, factors, rho)
-    if transposed:
-        _substitute(pattern, factors.pivot, factors.upper, factors.lower, x)
-    else:
-        _substitute(pattern, factors.pivot, factors.lower, factors.upper, x)
+    forward = factors.upper_forward if transposed else factors.lower_forward
+    links = Links(pattern.earlier.start, pattern.earlier.index, forward)
+    _accumulate(links, order, np.bool_(False), -1.0, x, x, x)
+    for k in range(order.size):
+        inverse = 1.0 / factors.pivot[k]
+        for t in range(x.shape[1]):
+            x[order[k], t] *= inverse
+    links = Links(pattern.start, pattern.later, factors.lower if transposed else factors.upper)
+    _accumulate(links, order, np.bool_(True), -1.0, x, x, x)
     return x
 
 
@@ -150,7 +174,7 @@ def inverse_diagonal(pattern: Pattern, factors: Factors, rho: float) -> np.ndarr
     """
     factorise(pattern, factors, rho)
     order, start, later = pattern.order, pattern.start, pattern.later
-    _, pivot, upper, lower = factors
+    pivot, upper, lower = factors.pivot, factors.upper, factors.lower
     rank = np.empty(order.size, np.int64)
     for k in range(order.size):
         rank[order[k]] = k

@@ -96,7 +96,7 @@ def _draw(
     constraints: Constraints,
     start: np.ndarray,
 ) -> np.ndarray:
-    """By rejection, or where the constraints leave too little mass for that, by a long Gibbs run."""
+    """By rejection, or by a long Gibbs run where the constraints leave too little mass."""
     mean = mean.reshape(-1, len(root))[0].copy()
     draws = np.empty((*(size or ()), len(root)))
     bounds = constraints.matrix, constraints.lower, constraints.upper

@@ -7,12 +7,7 @@ import pytensor.tensor as pt
 from numba import njit
 from pytensor.graph import Apply
 
-from econzoo.custom_steps.kernels.frontier.inefficiency import (
-    HIGHEST,
-    LINEAR,
-    LOWEST,
-    prior_of_shift,
-)
+from econzoo.custom_steps.kernels.frontier.inefficiency import prior_of_shift
 from econzoo.custom_steps.kernels.frontier.types import own_density
 from econzoo.custom_steps.kernels.truncated_normal import log_normal_mass
 from econzoo.data.spillovers.pattern import Links
@@ -45,13 +40,13 @@ def _log_gains(
     weight: np.ndarray,
 ) -> np.ndarray:
     """log E exp(pull d - weight d^2 / 2), over the prior of a change d in the cell's u."""
-    ahead, gains = np.empty((3, own.shape[1])), np.empty(cell.size)
-    last, precision = -1, 0.0
+    start, index, value = transposed
+    gains = np.empty(cell.size)
     for row in range(cell.size):
         i, t = divmod(cell[row], own.shape[1])
-        if i != last:
-            last, precision = i, prior_of_shift(transposed, own, i, rho, q, p, ahead)
-        linear, lowest, highest = ahead[LINEAR, t], ahead[LOWEST, t], ahead[HIGHEST, t]
+        linear, precision, lowest, highest = prior_of_shift(
+            start, index, value, own, i, t, rho, q, p
+        )
         gains[row] = _log_integral(linear + pull[row], precision + weight[row], lowest, highest)
         gains[row] -= _log_integral(linear, precision, lowest, highest)
     return gains

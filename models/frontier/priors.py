@@ -62,7 +62,7 @@ class FrontierPriors:
     def paper(cls) -> "FrontierPriors":
         """The paper's prior efficiency of 80%, and all but flat coefficients.
 
-        Its 1/h priors on the two precisions each give an improper posterior, so those stay ours.
+        Its 1/h priors on the precisions each give an improper posterior, and are not used.
         """
         return cls(median_efficiency=0.8, beta_spread=1000.0)
 

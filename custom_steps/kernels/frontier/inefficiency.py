@@ -20,38 +20,36 @@ from econzoo.custom_steps.kernels.frontier.types import (
 from econzoo.custom_steps.kernels.truncated_normal import truncated_exponential, truncated_normal
 from econzoo.data.spillovers.pattern import Links
 
-LINEAR, LOWEST, HIGHEST = range(3)
-
 
 @njit(cache=True, error_model="numpy", inline="always")
 def prior_of_shift(
-    transposed: Links, own: np.ndarray, i: int, rho: float, q: float, p: float, out: np.ndarray
-) -> float:
-    """The prior of adding d to u_it, for each t: exp(b d - c d^2 / 2) on an interval.
+    start: np.ndarray,
+    index: np.ndarray,
+    value: np.ndarray,
+    own: np.ndarray,
+    i: int,
+    t: int,
+    rho: float,
+    q: float,
+    p: float,
+) -> tuple[float, float, float, float]:
+    """(b, c, lowest, highest) of the prior exp(b d - c d^2 / 2) of adding d to u_it.
 
-    That adds d to e_it, and takes rho w_ji d from e_jt for each j that looks to i; all of them
-    must stay positive. Writes b and the interval's ends to the rows of ``out``, and returns c.
+    That adds d to e_it, and takes rho w_ji d from e_jt for each j that looks to i, as the rows
+    of W' list them. All must stay positive, and the j with the least e_jt / w_ji binds first.
     """
-    start, index, value = transposed
-    slots = own.shape[1]
-    for t in range(slots):
-        out[LINEAR, t] = -q - p * own[i, t]
-        out[LOWEST, t] = -own[i, t]
-        out[HIGHEST, t] = np.inf
-    precision = p
+    weights = squares = weighted = 0.0
+    room = np.inf
     for link in range(start[i], start[i + 1]):
-        j, pull = index[link], rho * value[link]
-        precision += p * pull * pull
-        reach = 1.0 / pull
-        for t in range(slots):
-            out[LINEAR, t] += pull * (q + p * own[j, t])
-        if pull > 0.0:
-            for t in range(slots):
-                out[HIGHEST, t] = min(out[HIGHEST, t], own[j, t] * reach)
-        elif pull < 0.0:
-            for t in range(slots):
-                out[LOWEST, t] = max(out[LOWEST, t], own[j, t] * reach)
-    return precision
+        weight, other = value[link], own[index[link], t]
+        weights += weight
+        squares += weight * weight
+        weighted += weight * other
+        room = min(room, other / weight)
+    lowest = max(-own[i, t], room / rho) if rho < 0.0 else -own[i, t]
+    highest = room / rho if rho > 0.0 else np.inf
+    linear = q * (rho * weights - 1.0) + p * (rho * weighted - own[i, t])
+    return linear, p * (1.0 + rho * rho * squares), lowest, highest
 
 
 @njit(cache=True, error_model="numpy", inline="always")
@@ -79,19 +77,17 @@ def update_inefficiencies(
     q, p = own_density(prior.half_normal, state.scalars[MEAN])
     residual = cell_residuals(cells, state.beta)
     units, slots = own.shape
-    ahead, shift = np.empty((3, slots)), np.empty(slots)
     for i in range(units):
-        prior_precision = prior_of_shift(transposed, own, i, rho, q, p, ahead)
         pooling = effect_variance / (variance + cells.unit_count[i] * effect_variance)
         unit_sum = 0.0
         for t in range(slots):
             unit_sum += count[i, t] * (residual[i, t] - total[i, t])
         for t in range(slots):
+            b, c, lowest, highest = prior_of_shift(start, index, value, own, i, t, rho, q, p)
             linear, precision = likelihood_of_shift(
                 count[i, t], residual[i, t] - total[i, t], unit_sum, pooling, noise_precision
             )
-            linear, spread = linear + ahead[LINEAR, t], 1.0 / (precision + prior_precision)
-            lowest, highest = ahead[LOWEST, t], ahead[HIGHEST, t]
+            linear, spread = linear + b, 1.0 / (precision + c)
             if spread < np.inf:
                 centre, sd = linear * spread, math.sqrt(spread)
                 # Most draws fall inside at once, and are then exact.
@@ -100,11 +96,9 @@ def update_inefficiencies(
                     d = truncated_normal(rng, centre, sd, lowest, highest)
             else:
                 d = truncated_exponential(rng, -linear, lowest, highest)
-            shift[t] = d
             unit_sum -= count[i, t] * d
             total[i, t] += d
             own[i, t] = max(own[i, t] + d, FLOOR)
-        for link in range(start[i], start[i + 1]):
-            j, pull = index[link], rho * value[link]
-            for t in range(slots):
-                own[j, t] = max(own[j, t] - pull * shift[t], FLOOR)
+            for link in range(start[i], start[i + 1]):
+                j = index[link]
+                own[j, t] = max(own[j, t] - rho * d * value[link], FLOOR)

@@ -127,12 +127,13 @@ def evaluate(
     x, share, scores = cells.x.reshape(terms, size), frame.share, frame.scores
     own, total = state.own.reshape(size), state.total.reshape(size)
 
+    plain, transposed = np.bool_(False), np.bool_(True)  # literals would each be compiled apart
     r = frame.residual.copy().reshape(size)
     for k in range(terms):
         change = state.beta[k] - frame.beta[k]
         for c in range(size):
             r[c] -= change * x[k, c]
-    lagged = multiply(pattern.weights, r.reshape(shape)).reshape(size)
+    lagged = multiply(pattern, r.reshape(shape), plain).reshape(size)
 
     # e is roughly N(t sd, sd^2) truncated at zero; weight is one over a cell's noise variance.
     weight, sd, t = np.empty(size), np.empty(size), np.empty(size)
@@ -150,7 +151,7 @@ def evaluate(
         # de/dz, times the noise density's own factor.
         stretch[c] = dz * sd[c] * math.sqrt(weight[c])
     if not anchor:
-        solved = solve(pattern, factors, rho, state.own, False).reshape(size)
+        solved = solve(pattern, factors, rho, state.own, plain).reshape(size)
         for c in range(size):
             total[c] = solved[c]
 
@@ -166,8 +167,8 @@ def evaluate(
     density -= q * own_sum + 0.5 * p * own_squares + size * math.log(mean)
 
     # The chain rule, backwards: through u and e, to t and sd, to the residuals.
-    adjoint = solve(pattern, factors, rho, pull.reshape(shape), True).reshape(size)
-    total_lagged = multiply(pattern.weights, state.total).reshape(size)
+    adjoint = solve(pattern, factors, rho, pull.reshape(shape), transposed).reshape(size)
+    total_lagged = multiply(pattern, state.total, plain).reshape(size)
     by_filtered = np.empty(size)
     by_rho = by_mean = by_noise = by_effect = 0.0
     for c in range(size):
@@ -186,7 +187,7 @@ def evaluate(
     slope[MEAN] = by_mean + q * own_sum + p * own_squares - size
     slope[NOISE] = 2.0 * variance * by_noise + within - frame.spare
     slope[EFFECT] = 2.0 * pooled * by_effect
-    spread = multiply(pattern.transposed, by_filtered.reshape(shape)).reshape(size)
+    spread = multiply(pattern, by_filtered.reshape(shape), transposed).reshape(size)
     for k in range(terms):
         by_beta = cells.within_cell[k, terms] / variance
         for j in range(terms):

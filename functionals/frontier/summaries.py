@@ -1,0 +1,47 @@
+"""Ranks of the units, and how well inefficiency stands out from noise."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.stats import rankdata
+
+from econzoo.functionals.frontier.efficiencies import efficiency
+from econzoo.functionals.results import read_result
+
+
+def ranks(
+    idata: Any,
+    measure: str = "absolute",
+    *,
+    by_period: bool = False,
+    draws: int | None = None,
+    progressbar: bool = True,
+) -> xr.DataArray:
+    """Each unit's rank in each draw, where 1 is the most efficient.
+
+    The spread over draws is the uncertainty: ``(ranks(idata) <= 10).mean(("chain", "draw"))`` is
+    the probability of being among the best ten. Units are ranked by their mean efficiency over
+    the periods, or within each if ``by_period``. See :func:`efficiency` for the other arguments.
+
+    Returns
+    -------
+    xarray.DataArray
+        With dims (chain, draw, unit), and time if ``by_period``.
+    """
+    scores = efficiency(idata, measure, draws=draws, progressbar=progressbar)
+    if "time" in scores.dims and not by_period:
+        scores = scores.mean("time")
+    order = rankdata(-scores.to_numpy(), method="min", axis=scores.get_axis_num("unit"))
+    return scores.copy(data=order.astype(np.int64)).rename("rank")
+
+
+def signal_to_noise(idata: Any, *, draws: int | None = None) -> xr.DataArray:
+    """The standard deviation of own inefficiency over that of the noise, in each draw.
+
+    Near 1 or below, the data say little about any one unit, and its rank is uncertain.
+    """
+    result = read_result(idata, "spatial_frontier", draws)
+    half_normal = result.settings["inefficiency"] == "halfnormal"
+    spread = result["mean_inefficiency"] * (np.sqrt(np.pi / 2 - 1) if half_normal else 1.0)
+    return (spread / result["sigma_noise"]).rename("signal_to_noise")

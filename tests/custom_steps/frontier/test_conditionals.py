@@ -1,0 +1,184 @@
+"""Each kernel's log density against the model's, as differences between two states."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+from econzoo.custom_steps import FrontierGibbs
+from econzoo.custom_steps.kernels.frontier import (
+    groups,
+    hamiltonian,
+    inefficiency,
+    parameters,
+    transport,
+)
+from econzoo.custom_steps.kernels.frontier.types import (
+    EFFECT,
+    MEAN,
+    NOISE,
+    RHO,
+    cell_residuals,
+    own_density,
+)
+from support.frontier import VARIANTS, small_model
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+class Bench:
+    """A model, its step somewhere in the posterior, and the model's own log density there."""
+
+    def __init__(self, options):
+        self.model = small_model(**options)
+        self.step = FrontierGibbs(model=self.model)
+        self.logp = self.model.compile_logp(jacobian=False, mode="FAST_COMPILE")
+        self.cells, self.prior = self.step.cells, self.step.problem.prior
+        self.step.set_rng(np.random.default_rng(1))
+        self.step.load(self.step.start())
+        for _ in range(20):
+            self.step.advance()
+        self.base = {name: np.array(value) for name, value in self.step.values().items()}
+
+    def state(self, **changes):
+        self.step.load(self.base | changes)
+        return self.step.state
+
+    def joint(self):
+        return float(self.logp(self.step.to_point(self.step.values())))
+
+    def without_effects(self):
+        """The joint over the effects' conditional, which must not depend on them."""
+        state, density = self.step.state, self.joint()
+        if self.prior.effect_scale > 0:
+            sums = (self.cells.count * (cell_residuals(self.cells, state.beta) - state.total)).sum(
+                1
+            )
+            for effect, total, count in zip(state.effect, sums, self.cells.unit_count, strict=True):
+                moments = parameters.effect_conditional(
+                    total, count, *state.scalars[[NOISE, EFFECT]]
+                )
+                density -= stats.norm.logpdf(effect, *moments)
+        return density
+
+
+@pytest.fixture(scope="module", params=VARIANTS)
+def bench(request):
+    return Bench(VARIANTS[request.param])
+
+
+def test_effects(bench):
+    bench.state()
+    first = bench.without_effects()
+    bench.state(effect=np.linspace(-1, 1, 9))
+    assert bench.without_effects() == pytest.approx(first, abs=1e-8)
+
+
+def test_coefficients(bench):
+    densities = []
+    for beta in ([0.9, 0.4], [1.3, 1.1]):
+        state = bench.state(beta=np.array(beta))
+        precision, shift = parameters.coefficient_conditional(bench.cells, bench.prior, state)
+        densities.append(bench.without_effects() - beta @ (shift - 0.5 * precision @ beta))
+    assert densities[0] == pytest.approx(densities[1], abs=1e-8)
+
+
+@pytest.mark.parametrize("rho", [0.7, -0.6])
+def test_inefficiencies(bench, rho):
+    if bench.prior.rho_lower == 0 and rho < 0:
+        rho = 0.2
+    pattern, cells = bench.step.problem.pattern, bench.cells
+    weights = bench.step.problem.weights.toarray()
+    for i in range(9):
+        state = bench.state(rho=rho)
+        before, t = bench.without_effects(), i % state.own.shape[1]
+        q, p = own_density(bench.prior.half_normal, state.scalars[MEAN])
+        b, c, lowest, highest = inefficiency.prior_of_shift(
+            *pattern.transposed, state.own, i, t, state.scalars[RHO], q, p
+        )
+        residual = (cell_residuals(cells, state.beta) - state.total)[i]
+        noise, effect = state.scalars[[NOISE, EFFECT]] ** 2
+        pooling = effect / (noise + cells.unit_count[i] * effect)
+        linear, precision = inefficiency.likelihood_of_shift(
+            cells.count[i, t], residual[t], cells.count[i] @ residual, pooling, 1 / noise
+        )
+        column = (np.eye(9) - state.scalars[RHO] * weights)[:, i]
+        for end in (lowest, highest):
+            assert np.isinf(end) or (state.own[:, t] + end * column).min() == pytest.approx(
+                0, abs=1e-12
+            )
+        d, own = 0.5 * min(highest, 0.2), state.own.copy()
+        own[:, t] += d * column
+        bench.state(rho=rho, inefficiency=own)
+        expected = (b + linear) * d - 0.5 * (c + precision) * d**2
+        assert bench.without_effects() - before == pytest.approx(expected, abs=1e-8)
+
+
+def test_trading_the_groups_level_against_the_frontiers(bench):
+    state, chosen = bench.state(), bench.step.groups
+    if not chosen.size.size:
+        assert bench.step.problem.weights.nnz == 0
+        return
+    totals = groups.group_sums(bench.cells, chosen, state)
+    ones = np.ones(totals[0].shape[:2])
+    shift = 0.05
+    kernel = [
+        groups.level_log_density(s, totals, ones, bench.cells, chosen, bench.prior, state)
+        for s in (0.0, shift)
+    ]
+    factor, ratio = groups.shifted(shift, totals[0], ones, chosen, state.scalars[RHO])
+    jacobian = ((chosen.size[:, None] - 1) * np.log(factor[:-1])).sum() + np.log(ratio)
+    before = bench.joint()
+    bench.state(
+        beta=state.beta - shift * chosen.direction,
+        mean_inefficiency=state.scalars[MEAN] * ratio,
+        inefficiency=state.own * factor[chosen.member],
+    )
+    assert kernel[1] - kernel[0] == pytest.approx(bench.joint() - before + jacobian, abs=1e-8)
+
+
+def test_the_joint_move_and_its_gradient(bench):
+    step, prior, state = bench.step, bench.prior, bench.state()
+    frame, position = hamiltonian.fix_frame(step.rng, bench.cells, step.basis, prior, state)
+    gradient, own = np.empty_like(position), state.own.copy()
+
+    def density(at, anchor=False):
+        transport.place(at, frame, prior, state)
+        fixed = (bench.cells, step.problem.pattern, step.factors, frame, prior)
+        return transport.evaluate(*fixed, state, gradient, anchor)
+
+    def by_model(at):
+        """The model's density, with the drawn gaps, and every Jacobian by finite differences."""
+        ends = []
+        for change in (1e-6, -2e-6, 1e-6):
+            frame.scores[:] += change
+            density(at)
+            ends.append(state.own.copy())
+        total = (
+            np.log((ends[0] - ends[1]) / 2e-6).sum() + np.log(state.scalars[[MEAN, NOISE]]).sum()
+        )
+        if prior.rho_upper > prior.rho_lower:
+            total += np.log((state.scalars[RHO] - prior.rho_lower) * (1 - state.scalars[RHO]))
+        gaps = (
+            frame.residual - np.tensordot(state.beta - frame.beta, bench.cells.x, 1) - state.total
+        )[bench.cells.count == 0]
+        sd = np.hypot(state.scalars[NOISE], state.scalars[EFFECT] * frame.pooled)
+        total += stats.norm.logpdf(gaps, 0, sd).sum()
+        if frame.pooled:
+            return total + np.log(state.scalars[EFFECT]) + bench.without_effects()
+        return total + bench.joint()
+
+    start = density(position, anchor=True)
+    np.testing.assert_allclose(state.own, own, rtol=1e-10)
+    moved = position + np.linspace(-0.2, 0.3, position.size)
+    assert density(moved) - start == pytest.approx(by_model(moved) - by_model(position), abs=1e-5)
+
+    steps = 1e-6 * np.eye(position.size)
+    numeric = [(density(moved + h) - density(moved - h)) / 2e-6 for h in steps]
+    density(moved)
+    np.testing.assert_allclose(gradient, numeric, rtol=1e-5, atol=1e-5)
+
+
+def test_plain_sample_picks_the_fused_step():
+    _, selected = pm.sampling.mcmc.assign_step_methods(small_model())
+    assert list(selected) == [FrontierGibbs]

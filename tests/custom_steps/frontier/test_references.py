@@ -1,0 +1,91 @@
+"""The frontier's draws against NUTS, the paper's scheme, and numbers from elsewhere."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from pymc.step_methods.compound import CompoundStep
+
+from econzoo import data, models
+from econzoo.custom_steps import GuidedWalkMetropolis, TruncatedNormalBlock
+from econzoo.custom_steps.fused import draw_chain
+from support.frontier import PARAMETERS
+from support.proofs import assert_same_posterior, sample
+
+pytestmark = pytest.mark.filterwarnings("ignore:The least-squares residuals")
+
+# Large scales and a firm prior keep the centred model's funnels out of NUTS's way.
+NOISY = {"units": 9, "periods": 4, "rho": 0.4, "sigma_noise": 0.3, "sigma_effect": 0.6}
+
+
+def noisy_model(sampler):
+    firms = data.simulate_frontier(**NOISY, kind="production", random_seed=5)
+    return models.spatial_frontier(
+        "y ~ x",
+        firms.data,
+        kind="production",
+        weights=firms.weights,
+        unit="unit",
+        time="time",
+        constraints=["x <= 0.95"],
+        priors=models.FrontierPriors(inefficiency_shape=10, beta_sd={"Intercept": 1.0}),
+        sampler=sampler,
+    )
+
+
+@pytest.fixture(scope="module")
+def fused():
+    chains = [draw_chain(noisy_model("auto"), 3000, tune=300, random_seed=seed) for seed in (1, 2)]
+    return {name: np.stack([chain[name] for chain in chains]) for name in chains[0]}
+
+
+def test_agrees_with_nuts(fused):
+    nuts = sample(noisy_model("nuts"), 700, 400, nuts_sampler="pymc", target_accept=0.9)
+    assert_same_posterior(fused, nuts, [*PARAMETERS, "effect", "inefficiency"])
+
+
+def test_agrees_with_the_papers_scheme(fused):
+    model = noisy_model("paper")
+    [scheme] = pm.sampling.mcmc.assign_step_methods(model)[1]
+    step = scheme(vars=model.value_vars, model=model)
+    assert isinstance(step, CompoundStep)
+    assert [type(method) for method in step.methods] == 2 * [TruncatedNormalBlock] + 3 * [
+        GuidedWalkMetropolis
+    ]
+    assert_same_posterior(fused, sample(model, 2000, 300, step=step), PARAMETERS)
+
+
+@pytest.mark.parametrize(("scenario", "published"), [(1, 0.92), (2, 0.74)])
+def test_correlations_of_the_papers_tables_1_and_2(scenario, published):
+    correlations = []
+    for seed in range(6):
+        firms = data.simulate_frontier(scenario, rho=(0.3, 0.6)[seed % 2], random_seed=seed)
+        model = models.spatial_frontier(
+            "y ~ x",
+            firms.data,
+            kind="cost",
+            weights=firms.weights,
+            unit="unit",
+            time="time",
+            priors="paper",
+        )
+        estimate = draw_chain(model, 150, tune=50, random_seed=seed)["inefficiency"].mean(axis=0)
+        correlations.append(
+            np.corrcoef(estimate.ravel(), firms.truth["inefficiency"].ravel())[0, 1]
+        )
+    assert np.mean(correlations) == pytest.approx(published, abs=0.03)
+
+
+def test_rice_farms():
+    farms, villages = data.load_rice_farms()
+    formula = "log(goutput) ~ log(size) + log(seed) + log(urea) + log(totlabor)"
+    model = models.spatial_frontier(
+        formula, farms, unit="id", time="season", weights=villages, kind="production"
+    )
+    draws = draw_chain(model, 600, tune=150, random_seed=1, var_names=PARAMETERS)
+    found = np.column_stack([draws["beta"][:, 1:], draws["sigma_noise"], draws["rho"]])
+    # By NUTS, under slightly different priors, and rounded.
+    reference, rounding = [0.507, 0.117, 0.137, 0.235, 0.255, 0.92], [5e-4] * 5 + [5e-3]
+    sizes = np.array([float(az.ess(column[None])) for column in found.T])
+    allowed = 4.5 * found.std(axis=0) * np.sqrt(1 / sizes + 1 / 400) + rounding
+    np.testing.assert_array_less(np.abs(found.mean(axis=0) - reference), allowed)

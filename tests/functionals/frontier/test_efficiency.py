@@ -1,0 +1,91 @@
+"""Efficiency, its parts and its ranks, against dense algebra."""
+
+import copy
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from econzoo.functionals import frontier
+from econzoo.functionals.results import read_group
+from support.frontier import lopsided_weights, small_model, standardised, tiny_model
+from support.proofs import sample
+
+W = standardised(lopsided_weights())
+
+
+@pytest.fixture(scope="module")
+def idata():
+    return sample(tiny_model(), 20, 20)
+
+
+def altered(idata, **values):
+    posterior = copy.deepcopy(read_group(idata, "posterior"))
+    for name, value in values.items():
+        posterior[name][...] = value
+    return xr.DataTree.from_dict(
+        {"posterior": posterior, "constant_data": read_group(idata, "constant_data")}
+    )
+
+
+def test_measures_and_parts_equal_the_dense_formulas(idata):
+    own = np.exp(-idata.posterior["inefficiency"].to_numpy())
+    inverse = np.linalg.inv(np.eye(9) - idata.posterior["rho"].to_numpy()[..., None, None] * W)
+    shares = inverse / inverse.sum(axis=-1, keepdims=True)
+    absolute = shares @ own
+    assert frontier.efficiency(idata).dims == ("chain", "draw", "unit", "time")
+    np.testing.assert_allclose(frontier.efficiency(idata), absolute)
+    np.testing.assert_allclose(frontier.efficiency(idata, "own"), own)
+    best = absolute.max(axis=(2, 3), keepdims=True)
+    np.testing.assert_allclose(frontier.efficiency(idata, "relative"), absolute / best)
+
+    direct = np.diagonal(shares, axis1=2, axis2=3)[..., None] * own
+    for measure, scale in (("absolute", 1), ("relative", best)):
+        parts = frontier.decompose(idata, measure)
+        np.testing.assert_allclose(parts["direct"], direct / scale)
+        np.testing.assert_allclose(parts["indirect"], (absolute - direct) / scale, atol=1e-12)
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(rho=st.floats(0, 0.999), level=st.floats(0, 5))
+def test_equally_efficient_units_score_just_that_even_on_an_island(idata, rho, level):
+    # Equation 14 as printed gives 2.04 for fully efficient units at rho = 0.3.
+    scores = frontier.efficiency(altered(idata, rho=rho, inefficiency=level), draws=1)
+    np.testing.assert_allclose(scores, np.exp(-level))
+
+
+def test_negative_rho_is_pointed_out(idata):
+    with pytest.warns(UserWarning, match="negative in 40 of 40 draws"):
+        frontier.efficiency(altered(idata, rho=-0.2))
+
+
+def test_ranks_put_the_most_efficient_first(idata):
+    ranks, scores = frontier.ranks(idata), frontier.efficiency(idata)
+    assert (np.sort(ranks, axis=-1) == np.arange(1, 10)).all()
+    assert (ranks.argmin("unit") == scores.mean("time").argmax("unit")).all()
+    assert (frontier.ranks(idata, by_period=True).argmax("unit") == scores.argmin("unit")).all()
+
+
+def test_thinning_keeps_the_draws_labels(idata):
+    thinned = frontier.efficiency(idata, draws=4)
+    xr.testing.assert_allclose(thinned, frontier.efficiency(idata).sel(draw=[0, 5, 10, 15]))
+
+
+def test_a_half_normal_cross_section_without_weights():
+    idata = sample(small_model(cross_section=True, weights=None, inefficiency="halfnormal"), 5, 5)
+    parts = frontier.decompose(idata)
+    assert parts["total"].dims == ("chain", "draw", "unit")
+    np.testing.assert_allclose(parts["direct"], np.exp(-idata.posterior["inefficiency"]))
+    sd = idata.posterior["mean_inefficiency"] * np.sqrt(np.pi / 2) * np.sqrt(1 - 2 / np.pi)
+    np.testing.assert_allclose(frontier.signal_to_noise(idata), sd / idata.posterior["sigma_noise"])
+
+
+def test_bad_arguments(idata):
+    with pytest.raises(ValueError, match="measure must be one of"):
+        frontier.efficiency(idata, "total")
+    with pytest.raises(ValueError, match="draws must be a whole number"):
+        frontier.ranks(idata, draws=0)
+    with pytest.raises(TypeError, match=r"result of pm\.sample"):
+        frontier.efficiency(tiny_model())

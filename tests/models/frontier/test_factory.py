@@ -1,0 +1,133 @@
+"""What the frontier's factory builds from its options, and what it refuses. Nothing samples."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from econzoo import data, models
+from econzoo.custom_steps.fused import draw_chain
+
+FIRMS = data.simulate_frontier(units=16, periods=6, mean_inefficiency=0.5, random_seed=0)
+ALL = {"beta", "rho", "mean_inefficiency", "sigma_noise", "sigma_effect", "effect", "inefficiency"}
+
+
+def build(table=FIRMS.data, formula="y ~ x", **options):
+    defaults = {"kind": "cost", "weights": FIRMS.weights, "unit": "unit", "time": "time"}
+    return models.spatial_frontier(formula, table, **defaults | options)
+
+
+def draws(model):
+    return draw_chain(model, 3, tune=0, random_seed=1)
+
+
+@pytest.mark.parametrize(
+    ("options", "absent", "dims"),
+    [
+        ({}, set(), ("unit", "time")),
+        ({"weights": None}, {"rho"}, ("unit", "time")),
+        ({"effects": "none"}, {"effect", "sigma_effect"}, ("unit", "time")),
+        ({"time_varying": False}, set(), ("unit",)),
+        (
+            {"table": FIRMS.data.query("time == 1"), "time": None},
+            {"effect", "sigma_effect"},
+            ("unit",),
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The least-squares")
+def test_variables(options, absent, dims):
+    model = build(**options)
+    assert {variable.name for variable in model.free_RVs} == ALL - absent
+    assert tuple(model.named_vars_to_dims["inefficiency"]) == dims
+
+
+def test_mundlak_adds_only_the_means_that_add_something():
+    table = FIRMS.data.assign(area=FIRMS.data["unit"] % 3 + 1.0, trend=FIRMS.data["time"] - 3.5)
+    model = build(table, "y ~ x + area + trend", effects="mundlak")
+    assert model.coords["term"] == ("Intercept", "x", "area", "trend", "mean(x)")
+    means = table.groupby("unit")["x"].transform("mean")
+    np.testing.assert_allclose(model["design"].get_value()[:, -1], means)
+
+
+def test_the_order_and_spelling_of_rows_and_weights_change_no_draw():
+    table = FIRMS.data.sample(frac=1, random_state=1)
+    table = table.assign(unit=table["unit"].map("{:03d}".format), time=table["time"].astype(str))
+    order = np.random.default_rng(1).permutation(16)
+    weights = pd.DataFrame(FIRMS.weights.full()[0]).iloc[order, order[::-1]]
+    kept = table.copy(), weights.copy()
+    found = draws(build(table.set_index(["time", "unit"]), weights=weights))
+    for name, expected in draws(build()).items():
+        np.testing.assert_allclose(found[name], expected, rtol=1e-8)
+    pd.testing.assert_frame_equal(table, kept[0])
+    pd.testing.assert_frame_equal(weights, kept[1])
+
+
+def test_an_absent_row_and_a_missing_response_are_the_same_gap():
+    blanked = FIRMS.data.copy()
+    blanked.loc[[3, 40], ["y", "x"]] = np.nan
+    first, second = draws(build(blanked)), draws(build(FIRMS.data.drop(index=[3, 40])))
+    assert first["inefficiency"].shape == (3, 16, 6)
+    np.testing.assert_array_equal(first["inefficiency"], second["inefficiency"])
+
+
+def test_default_priors_do_not_depend_on_units():
+    levels = FIRMS.data.assign(cost=np.exp(FIRMS.data["y"]), price=np.exp(FIRMS.data["x"]))
+    cents = levels.assign(cost=100 * levels["cost"], price=1000 * levels["price"])
+    densities = []
+    for table, shift in ((levels, 0.0), (cents, np.log(100) - 0.9 * np.log(1000))):
+        model = build(table, "log(cost) ~ log(price)")
+        point = model.initial_point() | {"beta": np.array([1.2 + shift, 0.9])}
+        densities.append(model.compile_logp(mode="FAST_COMPILE")(point))
+    assert densities[0] == pytest.approx(densities[1])
+
+
+def test_draws_keep_to_more_constraints_than_terms():
+    constraints = ["x >= 0", "Intercept >= 0", "Intercept + 2 * x <= 2.5"]
+    beta = draw_chain(build(constraints=constraints), 200, tune=50, random_seed=1)["beta"]
+    assert (beta >= 0).all() and (beta @ [1, 2] <= 2.5).all() and (beta.std(axis=0) > 0).all()
+    with pytest.raises(ValueError, match=r"independent.*sampler='auto'"):
+        build(constraints=constraints, sampler="nuts")
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_wrong_kind_is_warned_of():
+    build(kind="cost")
+    with pytest.warns(
+        UserWarning, match="wrong way for kind='production'.*this is a cost frontier"
+    ):
+        build(kind="production")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"kind": "profit"}, "kind must be one of 'cost', 'production'"),
+        ({"sampler": "gibbs"}, "sampler must be one of"),
+        ({"time_varying": "no"}, "time_varying must be True or False"),
+        ({"priors": {"median_efficiency": 0.8}}, "a FrontierPriors"),
+        ({"priors": models.FrontierPriors(beta_sd={"z": 1})}, "beta_sd names 'z'"),
+        ({"formula": "y + x ~ 1"}, "one response"),
+        ({"formula": "y ~ 0"}, "at least one term"),
+        ({"formula": "y ~ I(2 * y)"}, "fit 'y' exactly"),
+        ({"time": None}, "a panel needs time="),
+        ({"table": FIRMS.data.query("time == 1")}, "No unit is observed twice"),
+        (
+            {"table": FIRMS.data.query("time == 1"), "time": None, "effects": "mundlak"},
+            "needs a panel",
+        ),
+        ({"table": FIRMS.data.assign(y=np.nan)}, "missing in every row"),
+        (
+            {"table": FIRMS.data.assign(x=FIRMS.data["x"].drop(index=7))},
+            "'x' has missing values in row 7",
+        ),
+        ({"constraints": ["x >= 1", "x <= 0"]}, "contradict"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(ValueError, match=message):
+        build(**options)
+
+
+def test_efficiency_as_a_percentage_is_refused():
+    with pytest.raises(ValueError, match="share below 1"):
+        models.FrontierPriors(median_efficiency=80)
