@@ -16,7 +16,9 @@ from econzoo.custom_steps.kernels.mixture.components import (
     number_by_size,
     scatter_partition,
 )
-from econzoo.custom_steps.kernels.mixture.partition import reseat, size_evidence, split_merge
+from econzoo.custom_steps.kernels.mixture.reseat import reseat
+from econzoo.custom_steps.kernels.mixture.split_merge import split_merge
+from econzoo.custom_steps.kernels.mixture.table import size_evidence
 from econzoo.custom_steps.mixture_graph import (
     ComponentsOp,
     LabelsOp,

@@ -13,9 +13,11 @@ from econzoo.custom_steps.kernels.easi import coefficients
 from econzoo.custom_steps.kernels.easi.coordinates import UNIT
 from econzoo.custom_steps.kernels.easi.latent import draw_first_stage, update_shortfalls
 from econzoo.custom_steps.kernels.easi.system import Given, Problem, fit_system, score
-from econzoo.custom_steps.kernels.mixture import components, partition
+from econzoo.custom_steps.kernels.mixture import components
+from econzoo.custom_steps.kernels.mixture.reseat import reseat
+from econzoo.custom_steps.kernels.mixture.split_merge import split_merge
+from econzoo.custom_steps.kernels.mixture.table import size_evidence
 
-_SPLIT_MERGE = 4
 _WINDOW = 20
 
 
@@ -52,10 +54,10 @@ class EASIGibbs(FusedStep):
         self._observed = (problem.shares - frame.origin) @ frame.inverse.T
         self._directions = (problem.shares @ frame.inverse.T)[households] - frame.inverse.T[goods]
         self._exponents = (problem.shares > 0).sum(axis=1) - 1.0
-        self._evidence = partition.size_evidence(*self._observed.shape, *problem.base[1:3])
+        self._evidence = size_evidence(*self._observed.shape, *problem.base[1:3])
 
     def reset_tuning(self) -> None:
-        self._steps, self._chances = 2, list[float]()
+        self._steps, self._attempts, self._chances = 2, 2, list[float]()
         # The point about which the system is linearised; it follows the chain during warm-up.
         self._anchor, self._utility = np.zeros(self.problem.coordinates.size), self.problem.stone
 
@@ -123,8 +125,8 @@ class EASIGibbs(FusedStep):
     def _move_labels(self) -> None:
         base, rng = self.problem.base, self.rng
         given = (base.whiten(self._errors), self._concentration, *base[1:3], self._evidence)
-        partition.reseat(rng, self._labels, np.arange(self._labels.size), *given)
-        partition.split_merge(rng, self._labels, _SPLIT_MERGE, *given)
+        reseat(rng, self._labels, np.arange(self._labels.size), *given)
+        split_merge(rng, self._labels, self._attempts, *given)
         self._labels, self._scatter = components.number_by_size(self._labels), None
         assert self.problem.concentration is not None
         self._concentration = components.draw_concentration(
@@ -183,6 +185,9 @@ class EASIGibbs(FusedStep):
         if len(self._chances) == _WINDOW:
             rate, self._chances = np.mean(self._chances), []
             self._steps = int(np.clip(self._steps + (rate < 0.7) - (rate > 0.93), 1, 8))
+            # A split or merge costs in proportion to its clusters: try more where they are small.
+            typical = np.bincount(self._labels)[self._labels].mean() / self._labels.size
+            self._attempts = int(np.clip(0.7 / typical, 2, 12))
             self._linearise()
 
     def advance(self) -> tuple[Values, Stats]:

@@ -35,8 +35,16 @@ def normal_terms(gaps: Any, covariances: Any, picks: Any) -> TensorVariable:
     return -0.5 * ((white**2).sum(axis=-1) + _log_det(factors)[picks] + width * np.log(2 * np.pi))
 
 
+def _one_normal(gaps: Any, covariance: Any) -> TensorVariable:
+    factor = pt.linalg.cholesky(covariance)
+    white = pt.linalg.solve_triangular(factor, gaps.T, lower=True, check_finite=False)
+    return -0.5 * ((white**2 + np.log(2 * np.pi)).sum(axis=0) + _log_det(factor))
+
+
 def mixture_terms(points: Any, labels: Any, components: Any, base: BaseMeasure) -> TensorVariable:
     """Terms, one per point, that add up to the log density given the labels and components."""
+    if isinstance(labels, TensorConstant) and not labels.data.any():
+        return _one_normal(points - components[0, 0], components[0, 1:])
     stored, width = components.shape[0], points.shape[1]
     picks = pt.minimum(labels, stored - 1)
     explicit = normal_terms(points - components[:, 0][picks], components[:, 1:], picks)

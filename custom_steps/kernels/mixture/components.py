@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 
 class BaseMeasure(NamedTuple):
@@ -16,7 +15,14 @@ class BaseMeasure(NamedTuple):
 
     def whiten(self, points: np.ndarray) -> np.ndarray:
         """The points in the coordinates that the moves on the partition expect."""
-        return (points - self.mean) @ np.linalg.inv(np.linalg.cholesky(self.scale)).T
+        white = (points - self.mean) @ np.linalg.inv(np.linalg.cholesky(self.scale)).T
+        # Further out, updating a cluster's inverse scale point by point would lose its digits.
+        if not np.abs(white).max(initial=0.0) < 1e5:
+            raise ValueError(
+                "Some points are missing, or lie over 100,000 prior standard deviations from the "
+                "mixture's mean. Give its mean and scale in the units of the data."
+            )
+        return white
 
 
 class Moments(NamedTuple):
@@ -32,26 +38,19 @@ class Moments(NamedTuple):
         return self.products - shrunk[:, :, None] * self.sums[:, None, :]
 
 
-@njit(cache=True, fastmath=True)
-def _accumulate(
-    rows: np.ndarray, labels: np.ndarray, sums: np.ndarray, products: np.ndarray
-) -> None:
-    width = rows.shape[1]
-    for i in range(rows.shape[0]):
-        m = labels[i]
-        for j in range(width):
-            value = rows[i, j]
-            sums[m, j] += value
-            for k in range(width):
-                products[m, j, k] += value * rows[i, k]
-
-
 def cluster_moments(rows: np.ndarray, labels: np.ndarray, at_least: int = 0) -> Moments:
     """The moments of the rows in each cluster, padded with empty clusters to ``at_least``."""
     sizes = np.bincount(labels, minlength=at_least)
     width = rows.shape[1]
     sums, products = np.zeros((sizes.size, width)), np.zeros((sizes.size, width, width))
-    _accumulate(np.ascontiguousarray(rows), labels, sums, products)
+    if sizes.size and sizes[0] < labels.size:
+        # Labels in the fewest bytes sort by radix, in linear time.
+        order = np.argsort(labels.astype(np.min_scalar_type(sizes.size)), kind="stable")
+        rows = rows.take(order, axis=0)
+    ends, ones = np.cumsum(sizes), np.ones(labels.size)
+    for m in np.flatnonzero(sizes):
+        members = rows[ends[m] - sizes[m] : ends[m]]
+        sums[m], products[m] = ones[: sizes[m]] @ members, members.T @ members
     return Moments(sizes, sums, products)
 
 

@@ -1,0 +1,20 @@
+"""Elasticities, Engel curves, welfare and tests from a fit of ``models.easi``."""
+
+from econzoo.functionals.easi.assessment import predictive_p_values
+from econzoo.functionals.easi.engel import engel_curves
+from econzoo.functionals.easi.grouping import clusters
+from econzoo.functionals.easi.price_change import equivalent_variation, predict
+from econzoo.functionals.easi.responses import elasticities, slutsky
+from econzoo.functionals.easi.restrictions import regularity_test, symmetry_test
+
+__all__ = [
+    "clusters",
+    "elasticities",
+    "engel_curves",
+    "equivalent_variation",
+    "predict",
+    "predictive_p_values",
+    "regularity_test",
+    "slutsky",
+    "symmetry_test",
+]

@@ -1,0 +1,98 @@
+"""Posterior predictive checks of a household's shares and Slutsky matrix."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from econzoo.functionals.easi.fitted import Fitted
+from econzoo.models.common import check_flag
+from econzoo.models.distributions.normal_mixture import BaseMeasure, draw_points
+from econzoo.models.easi_demand.graph import UNIT
+from econzoo.models.easi_demand.solve import build_system
+
+
+def _new_tastes(
+    rng: np.random.Generator, fitted: Fitted, draw: int, rows: np.ndarray, own_cluster: bool
+) -> np.ndarray:
+    """The intercept plus a fresh error, for each of these households."""
+    frame, base = fitted.frame, BaseMeasure(*map(np.array, fitted.settings["base_measure"]))
+    if fitted.settings["errors"] == "normal":
+        errors = rng.multivariate_normal(base.mean, fitted["taste_cov"][draw], rows.size)
+    else:
+        labels, components = fitted["cluster"][draw], fitted["components"][draw]
+        picks = labels[rows]
+        if not own_cluster:
+            seats = rng.random(rows.size) * (labels.size + fitted["concentration"][draw])
+            picks = np.append(labels, len(components))[np.minimum(seats, labels.size).astype(int)]
+        errors = draw_points(rng, picks, components, base)
+        errors -= components[labels[labels < len(components)], 0].mean(axis=0)
+    if frame.has("controls"):
+        loadings = frame.table(fitted["coefficients"][draw] / UNIT)[frame.rows["controls"]]
+        errors += rng.standard_normal((rows.size, len(loadings))) @ loadings
+    return fitted["b"][draw, 0] + errors @ frame.basis.T
+
+
+def predictive_p_values(
+    idata: Any,
+    *,
+    household: Any = "reference",
+    own_cluster: bool = False,
+    draws: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """How often a replicated household exceeds the observed one (Gelman, Meng and Stern 1996).
+
+    Each draw replicates the household with new tastes. Values below 0.05 or above 0.95 point to
+    a discrepancy. Ties count half, so that a zero share is not one by itself.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A fit of ``models.easi``.
+    household : "reference", "all", label or list of labels
+    own_cluster : bool
+        Draw the tastes from the household's own cluster, and not from the whole mixture.
+    draws : int, optional
+        Use this many evenly spaced draws of each chain.
+    random_seed : int or numpy.random.Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    xarray.Dataset
+        The p-values of the ``shares``; of each entry of ``A + B y + w w' - diag(w)`` against the
+        observed one of the same draw (``slutsky``); and against its posterior mean
+        (``slutsky_average``).
+    """
+    check_flag("own_cluster", own_cluster)
+    fitted, rng = Fitted(idata, draws), np.random.default_rng(random_seed)
+    chosen = fitted.select(household)
+    if own_cluster and (chosen.rows < 0).any():
+        raise ValueError("own_cluster=True needs a household of the survey: give household=.")
+
+    def matrix(blocks: dict[str, Any], shares: np.ndarray, utility: np.ndarray) -> np.ndarray:
+        curvature = shares[:, :, None] * (shares[:, None] - np.eye(shares.shape[1]))
+        return blocks["A"] + blocks.get("B", 0.0) * utility[:, None, None] + curvature
+
+    def compute(draw: int) -> dict[str, np.ndarray]:
+        blocks = fitted.blocks(draw)
+        system = build_system(blocks, chosen.prices, chosen.spending, chosen.traits)
+        tastes = _new_tastes(rng, fitted, draw, chosen.rows, own_cluster)
+        shares, utility = system._replace(level=system.level + tastes).solve()
+        return {
+            "gap": shares - chosen.shares,
+            "replicated": matrix(blocks, shares, utility),
+            "observed": matrix(blocks, chosen.shares, system.utility(chosen.shares)),
+        }
+
+    dims = {"gap": ("good",), "replicated": ("good", "price"), "observed": ("good", "price")}
+    drawn = fitted.collect(compute, dims, ("household", chosen.labels), progressbar)
+    sample = ("chain", "draw")
+    gaps = {
+        "shares": drawn["gap"],
+        "slutsky": drawn["replicated"] - drawn["observed"],
+        "slutsky_average": drawn["replicated"] - drawn["observed"].mean(sample),
+    }
+    return xr.Dataset({name: (1 + np.sign(gap).mean(sample)) / 2 for name, gap in gaps.items()})

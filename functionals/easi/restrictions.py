@@ -1,0 +1,174 @@
+"""Bayes factors for the restrictions of consumer theory."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+from scipy.special import expit
+
+from econzoo.functionals.easi.fitted import Fitted, Households
+
+_BLOCKS = 10
+_PARTICLES, _MOVES, _KEPT = 4000, 10, 0.3
+_FEWEST = 10
+
+
+def _log_ratio_at_zero(gaps: np.ndarray) -> float:
+    """The log density at zero of a normal fitted to the draws, over that of a standard normal."""
+    mean, covariance = gaps.mean(axis=0), np.atleast_2d(np.cov(gaps.T))
+    return -0.5 * float(mean @ np.linalg.solve(covariance, mean) + np.linalg.slogdet(covariance)[1])
+
+
+def symmetry_test(idata: Any, *, draws: int | None = None) -> xr.Dataset:
+    """The Bayes factor for Slutsky symmetry, by the ratio of Savage and Dickey.
+
+    The posterior of the asymmetries in ``A`` and ``B`` is taken as normal, which suits a survey
+    of hundreds or more. The factor grows with the priors' scales, so it comes with them.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A fit of ``models.easi`` with ``symmetry=False``.
+    draws : int, optional
+        Use this many evenly spaced draws of each chain.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``log_bayes_factor`` (positive favours symmetry) and its Monte Carlo error ``mcse``; the
+        ``probability`` of symmetry at even prior odds; the number of ``restrictions``;
+        ``price_scale`` and ``price_interaction_scale``; and ``tail_probability``, the posterior
+        mass further from the mean than symmetry is, which hardly depends on those scales.
+    """
+    fitted = Fitted(idata, draws)
+    frame = fitted.frame
+    if frame.symmetry:
+        raise ValueError("This fit imposes symmetry. To test it, fit with symmetry=False.")
+    if len(fitted.goods) == 2:
+        raise ValueError("With two goods, symmetry follows from adding-up and homogeneity.")
+    upper, parts, scales = np.triu_indices(len(fitted.goods) - 1, 1), [], {}
+    for block, name in (("A", "price_scale"), ("B", "price_interaction_scale")):
+        if frame.has(block):
+            scales[name] = frame.scales[block][0]
+            inner = frame.inverse @ fitted[block] @ frame.inverse.T
+            parts.append((inner - inner.mT)[:, *upper] / (np.sqrt(2) * scales[name]))
+    gaps = np.hstack(parts)
+    count = gaps.shape[1]
+    if fitted.count < (needed := 10 * max(count, _BLOCKS)):
+        raise ValueError(f"{count} restrictions need {needed} draws in all, not {fitted.count}.")
+    # The jackknife over runs of draws removes the fitted normal's bias, and gives its error.
+    runs = np.arange(fitted.count) * _BLOCKS // fitted.count
+    without = np.array([_log_ratio_at_zero(gaps[runs != run]) for run in range(_BLOCKS)])
+    log_factor = _BLOCKS * _log_ratio_at_zero(gaps) - (_BLOCKS - 1) * without.mean()
+    mean = gaps.mean(axis=0)
+    distance = mean @ np.linalg.solve(np.atleast_2d(np.cov(gaps.T)), mean)
+    found = {
+        "log_bayes_factor": log_factor,
+        "mcse": without.std() * np.sqrt(_BLOCKS - 1),
+        "probability": expit(log_factor),
+        "restrictions": count,
+        "tail_probability": stats.chi2.sf(distance, count),
+    }
+    return xr.Dataset(found | scales)
+
+
+def _margins(blocks: dict[str, np.ndarray], one: Households, inverse: np.ndarray) -> np.ndarray:
+    """By how much monotonicity, concavity and both hold, with a column for each draw."""
+    prices, shares, direct = one.prices[0], one.shares[0], blocks["A"]
+    crossed = blocks.get("B", np.zeros_like(direct))
+    denominator = 1 - crossed @ prices @ prices / 2
+    utility = (one.spending[0] - prices @ shares + direct @ prices @ prices / 2) / denominator
+    powers = np.arange(1, blocks["b"].shape[1])
+    rise = (powers * utility[:, None] ** (powers - 1) * (blocks["b"][:, 1:] @ prices)).sum(axis=1)
+    rise += denominator + crossed @ prices @ prices
+    if "D" in blocks:
+        rise += blocks["D"] @ prices @ one.traits[0]
+    matrix = direct + crossed * utility[:, None, None] + np.outer(shares, shares) - np.diag(shares)
+    slack = -np.linalg.eigvalsh(inverse @ (matrix + matrix.mT) @ inverse.T / 2)[:, -1]
+    return np.array([rise, slack, np.minimum(rise, slack)])
+
+
+def positive_probability(
+    rng: np.random.Generator, margin: Callable[[np.ndarray], np.ndarray], size: int
+) -> float:
+    """P(margin > 0) under a standard normal, by subset simulation (Au and Beck 2001).
+
+    With nine goods, plain sampling would not meet one concave matrix in a million.
+    """
+    particles = rng.standard_normal((_PARTICLES, size))
+    margins, probability, step = margin(particles), 1.0, 0.6
+    while probability > 1e-300:
+        level = min(float(np.quantile(margins, 1 - _KEPT)), 0.0)
+        above = np.flatnonzero(margins > level)
+        probability *= above.size / _PARTICLES
+        if level == 0.0 or not above.size:
+            break
+        picks = np.resize(rng.permutation(above), _PARTICLES)
+        particles, margins = particles[picks], margins[picks]
+        for _ in range(_MOVES):
+            moved = np.sqrt(1 - step**2) * particles + step * rng.standard_normal(particles.shape)
+            proposed = margin(moved)
+            inside = proposed > level
+            particles[inside], margins[inside] = moved[inside], proposed[inside]
+            step = min(step * np.exp(inside.mean() - 0.4), 1.0)
+    return probability
+
+
+def regularity_test(
+    idata: Any, *, household: Any = "reference", draws: int | None = None, random_seed: Any = None
+) -> xr.Dataset:
+    """Bayes factors for monotonicity and concavity, by the encompassing prior.
+
+    Each is the posterior probability of the restriction over its prior probability (Klugkist and
+    Hoijtink 2007). At the reference household log cost equals y, so monotonicity holds there for
+    any coefficients and its factor is 1.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A fit of ``models.easi`` with ``regular=False``.
+    household : "reference" or label
+        Where to test. It must buy every good.
+    draws : int, optional
+        Use this many evenly spaced draws of each chain.
+    random_seed : int or numpy.random.Generator, optional
+        For the simulation of the prior probabilities.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``bayes_factor``, ``posterior`` and ``prior`` over ``restriction`` (monotonicity, concavity,
+        both), with the ``price_scale`` on which they depend.
+    """
+    fitted, rng = Fitted(idata, draws), np.random.default_rng(random_seed)
+    frame, one = fitted.frame, fitted.select(household)
+    if fitted.settings["regular"]:
+        raise ValueError("This fit imposes regularity. To test it, fit with regular=False.")
+    if one.labels is not None or one.zeros.any():
+        raise ValueError("Regularity is tested at one household, which must buy every good.")
+    held = (_margins(fitted.blocks(slice(None)), one, frame.inverse) > 0).sum(axis=1)
+
+    def prior_of(row: int) -> float:
+        def margin(theta: np.ndarray) -> np.ndarray:
+            return _margins(frame.natural(theta), one, frame.inverse)[row]
+
+        return positive_probability(rng, margin, frame.size)
+
+    prior = np.array([prior_of(0), prior_of(1), 0.0])
+    prior[2] = prior_of(2) if prior[0] < 1 else prior[1]
+    if held.min() < _FEWEST:
+        warnings.warn(
+            f"Only {held.min()} of {fitted.count} draws are regular, too few to estimate the Bayes "
+            f"factor. For both restrictions it is probably below "
+            f"{stats.gamma.ppf(0.95, held[2] + 1) / fitted.count / prior[2]:.3g}.",
+            stacklevel=2,
+        )
+    posterior = held / fitted.count
+    found = {"bayes_factor": posterior / prior, "posterior": posterior, "prior": prior}
+    return xr.Dataset(
+        {name: ("restriction", values) for name, values in found.items()},
+        {"restriction": ["monotonicity", "concavity", "both"]},
+    ).assign(price_scale=frame.scales["A"][0])

@@ -1,0 +1,155 @@
+"""Small EASI models and fits, and the demand system written out plainly."""
+
+import copy
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.optimize import brentq
+
+from econzoo import data, functionals, models
+from support.proofs import sample
+
+PLAIN = {"mode": "FAST_COMPILE"}
+COLUMNS = {
+    "shares": ["w1", "w2", "w3"],
+    "prices": ["p1", "p2", "p3"],
+    "expenditure": "x",
+    "demographics": ["z"],
+}
+# Free of the data, and narrow enough for each draw to give a well-defined system.
+FIXED_PRIORS = models.EASIPriors(
+    engel_scale=0.2,
+    demographic_scale=0.1,
+    price_scale=0.7,
+    price_interaction_scale=0.1,
+    typical_shares={"w1": 0.15, "w2": 0.35, "w3": 0.5},
+    taste_scale=0.45,
+    taste_degrees=8,
+    mean_strength=2.0,
+)
+
+
+def tiny_model():
+    survey = data.simulate_easi(40, n_goods=3, n_demographics=1, degree=2, random_seed=1)
+    return models.easi(survey.data, **survey.columns, degree=2, symmetry=False, stored_clusters=3)
+
+
+def every_functional(idata):
+    easi = functionals.easi
+    tax = {"good1": 0.1}
+    outputs = {
+        "elasticities": easi.elasticities(idata),
+        "slutsky": easi.slutsky(idata, group="all"),
+        "engel_curves": easi.engel_curves(idata),
+        "predict": easi.predict(idata, tax),
+        "equivalent_variation": easi.equivalent_variation(idata, tax),
+        "regularity_test": easi.regularity_test(idata, random_seed=1),
+        "predictive_p_values": easi.predictive_p_values(idata, random_seed=1),
+        "clusters": easi.clusters(idata),
+    }
+    if idata.posterior.sizes["chain"] * idata.posterior.sizes["draw"] >= 100:
+        outputs["symmetry_test"] = easi.symmetry_test(idata)
+    return outputs
+
+
+def small_table(n=12, seed=0):
+    """Normalised data, whose prices differ enough for the Jacobian to matter; many zeros."""
+    rng = np.random.default_rng(seed)
+    shares = np.maximum(rng.normal([0.15, 0.3, 0.3], 0.25, (n, 3)), 0)
+    shares[:2] = [[0.0, 1.0, 0.0], [0.6, 0.4, 0.0]]
+    shares[shares.sum(axis=1) == 0] = 1.0
+    prices = np.exp(rng.normal([0.0, 0.6, -0.6], 0.2, (n, 3)))
+    others = [np.exp(np.linspace(-1.2, 1.2, n)), rng.uniform(-1, 1, n)]
+    columns = [*COLUMNS["shares"], *COLUMNS["prices"], "x", "z"]
+    values = np.column_stack([shares / shares.sum(axis=1, keepdims=True), prices, *others])
+    return pd.DataFrame(values, columns=columns)
+
+
+def small_model(table=None, **options):
+    defaults = {"degree": 2, "reference": None, "priors": FIXED_PRIORS, "stored_clusters": 2}
+    return models.easi(small_table() if table is None else table, **COLUMNS, **defaults | options)
+
+
+class Household:
+    """One household's demand, straight from the equations."""
+
+    def __init__(self, blocks, p, x, z, error=0.0):
+        self.A, self.b = blocks["A"], blocks["b"]
+        self.B = blocks.get("B", 0 * self.A)
+        self.C = blocks.get("C", np.zeros((len(z), len(p))))
+        self.D = blocks.get("D", 0 * self.C)
+        self.p, self.x, self.z, self.error = p, x, z, error
+
+    def moved(self, **changes):
+        other = copy.copy(self)
+        other.__dict__.update(changes)
+        return other
+
+    def latent(self, y):
+        curve = y ** np.arange(len(self.b)) @ self.b
+        return curve + self.z @ (self.C + self.D * y) + (self.A + self.B * y) @ self.p + self.error
+
+    def utility(self, shares):
+        p = self.p
+        return (self.x - p @ shares + p @ self.A @ p / 2) / (1 - p @ self.B @ p / 2)
+
+    def solve(self):
+        """The latent shares."""
+        ends = [self.utility(corner) for corner in np.eye(len(self.p))]
+
+        def gap(y):
+            return y - self.utility(censor(self.latent(y)))
+
+        return self.latent(brentq(gap, min(ends) - 1e-6, max(ends) + 1e-6, xtol=1e-14))
+
+    def shares(self):
+        return censor(self.solve())
+
+    def who_buys(self, shares, shortfalls):
+        """This household, with the error that leads to these shares."""
+        latent = shares * (1 + shortfalls.sum()) - shortfalls
+        return self.moved(error=self.error + latent - self.latent(self.utility(shares)))
+
+
+def censor(latent):
+    return np.maximum(latent, 0) / np.maximum(latent, 0).sum()
+
+
+def household_of(idata, row, draw=0):
+    """A household of a fit, in one draw of its first chain."""
+    posterior, constants = idata.posterior, idata.constant_data
+    blocks = {name: posterior[name].values[0, draw] for name in "ABbCD" if name in posterior}
+    shares = idata.observed_data["shares"].values
+    shortfalls = np.zeros(shares.shape)
+    shortfalls[shares == 0] = posterior["shortfall"].values[0, draw]
+    given = [constants[n].values[row] for n in ("log_prices", "log_expenditure", "demographics")]
+    return Household(blocks, *given).who_buys(shares[row], shortfalls[row])
+
+
+@cache
+def survey():
+    """Two taste groups, a sixth of the first good's shares at zero, and text labels."""
+    drawn = data.simulate_easi(1200, random_seed=3)
+    drawn.data.index = [f"h{row}" for row in range(len(drawn.data))]
+    return drawn
+
+
+@cache
+def fit(**options):
+    """A model of :func:`survey` and its result from plain ``pm.sample``."""
+    model = models.easi(survey().data, **survey().columns, **options)
+    return model, sample(model, draws=150, tune=60, compile_kwargs=PLAIN)
+
+
+def with_draws(idata, **values):
+    """A copy of a result in which these variables have other draws."""
+    groups = {
+        name: getattr(idata[name], "to_dataset", lambda name=name: idata[name])()
+        for name in ("posterior", "constant_data", "observed_data")
+    }
+    posterior = groups["posterior"].copy()
+    for name, value in values.items():
+        posterior[name] = posterior[name].copy(data=np.broadcast_to(value, posterior[name].shape))
+    return xr.DataTree.from_dict(groups | {"posterior": posterior})
