@@ -16,6 +16,8 @@ from econzoo.functionals.progress import when_slow
 from econzoo.models.common import check_choice, check_flag
 from econzoo.models.panel.multiplier import Multiplier
 
+_NEAR_UNIT_ROOT = 0.99
+
 
 def _split(system: System, direct: np.ndarray, total: np.ndarray, **coords: Any) -> xr.Dataset:
     parts = {"direct": direct, "indirect": total - direct, "total": total}
@@ -97,7 +99,15 @@ def impacts(
     remaining = np.tile(system.identity, (system.count, 1, 1))
     stable = np.ones(system.count, dtype=bool)
     if horizon == "long":
-        stable = _radius(system, progressbar) < 1
+        radius = _radius(system, progressbar)
+        stable = radius < 1
+        if system.settings["effects"] == "fixed" and (radius > _NEAR_UNIT_ROOT).mean() > 0.1:
+            warnings.warn(
+                "The draws press on the edge of the stable region, to which fixed effects with "
+                "lags confine them, so the long run means little. Try differenced responses.",
+                UserWarning,
+                stacklevel=2,
+            )
         remaining[stable] -= system.gamma[stable].sum(axis=1)
 
     def at(node: Any) -> np.ndarray:

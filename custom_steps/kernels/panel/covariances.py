@@ -167,6 +167,39 @@ def _augment(
 
 
 @njit(cache=True)
+def log_effect_cov(
+    effect_cov: np.ndarray, error_cov: np.ndarray, between: np.ndarray, priors: Wisharts
+) -> float:
+    """Omega's log conditional with the effects integrated out, less its constant."""
+    # The likelihood of the units' means has the form of an inverse Wishart density too.
+    total = _combine(error_cov, float(priors.periods), effect_cov)
+    likelihood = _log_prior(total, priors.units - between.shape[0] - 1.0, between)
+    return likelihood + _log_prior(effect_cov, priors.degrees[1], priors.scales[1])
+
+
+@njit(cache=True)
+def _walk_effect_cov(
+    rng: np.random.Generator, covariances: np.ndarray, between: np.ndarray, priors: Wisharts
+) -> None:
+    """Metropolis moves from Omega to A Omega A', with A a stretch of one axis or a shear."""
+    size, scale = between.shape[0], priors.scales[1]
+    current = -math.inf
+    for move in range(-1, 2 * size * size):  # the first is no move, and only sets `current`
+        i, j = move % size, move // size % size
+        step = 0.0 if move < 0 else rng.standard_normal() * math.exp(-2.0 * rng.random())
+        entry = math.expm1(step) if i == j else step * math.sqrt(scale[i, i] / scale[j, j])
+        proposed = covariances[1].copy()
+        for k in range(size):
+            proposed[i, k] += entry * proposed[j, k]
+        for k in range(size):
+            proposed[k, i] += entry * proposed[k, j]
+        density = log_effect_cov(proposed, covariances[0], between, priors)
+        if math.log(rng.random()) < density - current + (size + 1) * step * (i == j):
+            current = density
+            _store(covariances, 1, proposed)
+
+
+@njit(cache=True)
 def update_covariances(
     rng: np.random.Generator, covariances: np.ndarray, rest: np.ndarray, priors: Wisharts
 ) -> None:
@@ -190,3 +223,8 @@ def update_covariances(
     ratio -= _log_prior(covariances[1], degrees, scale) - _log_prior(current, degrees, scale)
     if math.log(rng.random()) < ratio:
         _store(covariances, 1, proposed)
+
+    # Both stall when the effects can hardly be told from none. This test does not read Omega.
+    threshold = priors.units + 6.0 * math.sqrt(priors.units * within.shape[0])
+    if math.isnan(log_determinant(cholesky(_combine(between, -threshold, covariances[0])))):
+        _walk_effect_cov(rng, covariances, between, priors)

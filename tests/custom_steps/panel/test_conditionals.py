@@ -7,8 +7,12 @@ from scipy import stats
 
 from econzoo import data
 from econzoo.custom_steps.fused import draw_chain
-from econzoo.custom_steps.kernels.panel.coefficients import log_collapsed, normal_part
-from econzoo.custom_steps.kernels.panel.covariances import effect_conditional, precisions_of
+from econzoo.custom_steps.kernels.panel.coefficients import log_collapsed, normal_part, residuals
+from econzoo.custom_steps.kernels.panel.covariances import (
+    effect_conditional,
+    log_effect_cov,
+    precisions_of,
+)
 from econzoo.custom_steps.kernels.panel.jacobian import log_adjustment, log_determinant
 from econzoo.custom_steps.panel_chain import PanelChain
 from econzoo.custom_steps.plan import find_plan
@@ -117,6 +121,31 @@ def test_effects(case):
         assert ours[0] - ours[1] == pytest.approx(case.logp(moved) - case.logp(case.first))
     else:
         assert case.panel.effects == "pooled"
+
+
+def test_covariances(case):
+    priors, (units, periods, _) = case.chain.wisharts, case.panel.shape
+    coef, psi, _, moments, _ = case.arguments(case.first)
+    within, between = (part.T @ part for part in residuals(coef, psi, moments))
+    pooled, random = case.panel.effects == "pooled", case.panel.effects == "random"
+
+    def integrated(values):
+        density = case.marginal(values)
+        if pooled:
+            return density
+        _, root = effect_conditional(case.chain.covariances, priors)
+        return density + units * np.log(root.diagonal()).sum()
+
+    def kernel(values):
+        if random:
+            return log_effect_cov(values["effect_cov"], values["error_cov"], between, priors)
+        degrees = priors.degrees[0] + units * (periods - 1 + pooled)
+        scale = priors.scales[0] + within + pooled * between
+        return stats.invwishart.logpdf(values["error_cov"], degrees, scale)
+
+    moved = case.moved("effect_cov" if random else "error_cov")
+    expected = integrated(moved) - integrated(case.first)
+    assert kernel(moved) - kernel(case.first) == pytest.approx(expected)
 
 
 def test_gaps(case):

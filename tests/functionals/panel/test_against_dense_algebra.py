@@ -174,6 +174,10 @@ def test_fixed_effects_are_stable_by_construction(small):
     idata = support.result_of(support.build(small.sim, effects="fixed", lags=1))
     with pytest.warns(UserWarning, match="by construction"):
         assert panel.stability(idata).probability == 1
+    idata["posterior"]["phi"].to_numpy()[:] = 0.2
+    idata["posterior"]["gamma"].to_numpy()[:] = 0.799 * np.eye(2)
+    with pytest.warns(UserWarning, match="edge of the stable region"):
+        panel.impacts(idata, horizon="long")
 
 
 @settings(max_examples=15, deadline=None, derandomize=True, database=None)
