@@ -12,13 +12,15 @@ from econzoo.custom_steps.fused import FusedStep, Values
 from econzoo.custom_steps.kernels.frontier.groups import Groups
 from econzoo.custom_steps.kernels.frontier.hamiltonian import Tuning
 from econzoo.custom_steps.kernels.frontier.sweep import sweep
-from econzoo.custom_steps.kernels.frontier.types import FLOOR, Cells, Prior, State
+from econzoo.custom_steps.kernels.frontier.types import FLOOR, Cells, Directions, Prior, State
 from econzoo.custom_steps.kernels.truncated_normal import constrained_normal_sweep
 from econzoo.data.spillovers.pattern import Pattern
 from econzoo.data.spillovers.solver import new_factors, solve
 
 _SCALARS = ("rho", "mean_inefficiency", "sigma_noise", "sigma_effect")
 _SMALLEST_GROUP = 4
+_FEWEST_SWEEPS, _USUAL_SWEEPS, _MOST_SWEEPS = 2, 4, 12
+_DRAWS_PER_EFFECTIVE = 2.5
 
 
 @dataclass(frozen=True)
@@ -65,23 +67,36 @@ def summarise(problem: FrontierProblem) -> Cells:
     )
 
 
-def _free_basis(x: np.ndarray, constraint: np.ndarray) -> np.ndarray:
-    """The changes in beta that no constraint feels, scaled to move x'beta orthonormally."""
+def _directions(problem: FrontierProblem, cells: Cells) -> Directions:
+    x, constraint = problem.x, problem.prior.constraint
     lengths = np.linalg.norm(x, axis=0)
     basis = linalg.null_space(constraint / lengths) if len(constraint) else np.eye(len(lengths))
     basis = basis / lengths[:, None]
-    return np.ascontiguousarray(basis @ np.linalg.inv(np.linalg.qr(x @ basis, mode="r")))
+    # Scaled so that the columns of x @ basis are orthonormal.
+    basis = np.ascontiguousarray(basis @ np.linalg.inv(np.linalg.qr(x @ basis, mode="r")))
+    intercept = basis @ (problem.sign * x @ basis).sum(axis=0)
+    linked = float(np.mean(np.diff(problem.weights.indptr) > 0))
+    return Directions(basis, intercept, np.tensordot(intercept, cells.x, 1), linked)
 
 
-def _groups(problem: FrontierProblem, cells: Cells, basis: np.ndarray) -> Groups:
-    _, component = connected_components(problem.weights, directed=False)
+def _groups(weights: sparse.csr_array) -> Groups:
+    _, component = connected_components(weights, directed=False)
     sizes = np.bincount(component)
     large = sizes >= _SMALLEST_GROUP
     member = np.where(large, np.cumsum(large) - 1, large.sum())[component].astype(np.int64)
-    direction = basis @ (problem.sign * problem.x @ basis).sum(axis=0)
-    return Groups(
-        member, sizes[large].astype(float), direction, np.tensordot(direction, cells.x, 1)
-    )
+    return Groups(member, sizes[large].astype(float))
+
+
+def _sweeps_needed(warm_up: list[np.ndarray]) -> int:
+    """From the slowest scalar's autocorrelation time, in the settled part of warm-up."""
+    if len(warm_up) < 100:
+        return _USUAL_SWEEPS
+    settled = np.array(warm_up[len(warm_up) // 4 :])
+    away = (settled - settled.mean(axis=0))[:, np.ptp(settled, axis=0) > 0]
+    # As for a first-order autoregression, but judged at lag 2, where the fast part has died out.
+    lagged = ((away[2:] * away[:-2]).sum(axis=0) / (away**2).sum(axis=0)).max(initial=0.0)
+    time = _FEWEST_SWEEPS * (1 + np.sqrt(lagged)) / (1 - np.sqrt(lagged))
+    return int(np.clip(np.ceil(time / _DRAWS_PER_EFFECTIVE), _FEWEST_SWEEPS, _MOST_SWEEPS))
 
 
 class FrontierGibbs(FusedStep):
@@ -98,7 +113,7 @@ class FrontierGibbs(FusedStep):
         All the model's free variables.
     sweeps : int, optional
         Sweeps per draw. More give draws that are closer to independent, in proportionate time.
-        By default 4, and up to 12 where there are few inefficiencies, so that sweeps are cheap.
+        By default warm-up chooses from 2 to 12, aiming at two effective draws in five.
     model : pymc.Model, optional
     """
 
@@ -107,23 +122,29 @@ class FrontierGibbs(FusedStep):
     def __init__(self, vars: Any = None, *, sweeps: int | None = None, **kwargs: Any) -> None:
         if sweeps is not None and (not isinstance(sweeps, int | np.integer) or sweeps < 1):
             raise ValueError(f"sweeps must be a whole number above zero, not {sweeps!r}.")
-        self.sweeps = int(sweeps or 0)
+        self._asked_sweeps = int(sweeps or 0)
         super().__init__(vars, **kwargs)
 
     def prepare(self) -> None:
         problem = self.problem
         self.cells = summarise(problem)
-        self.sweeps = self.sweeps or min(max(4, 2000 // self.cells.count.size), 12)
-        self.basis = _free_basis(problem.x, problem.prior.constraint)
-        self.groups = _groups(problem, self.cells, self.basis)
+        self.directions = _directions(problem, self.cells)
+        self.groups = _groups(problem.weights)
         self.factors = new_factors(problem.pattern)
         self.spread = float(np.std(problem.y - problem.x @ problem.beta_start))
 
     def reset_tuning(self) -> None:
         curvature = np.r_[
-            np.full(self.basis.shape[1], 4 / self.spread**2), np.full(4, self.cells.count.size / 2)
+            np.full(self.directions.basis.shape[1], 4 / self.spread**2),
+            np.full(4, self.cells.count.size / 2),
         ]
         self.tuning = Tuning(np.diag(curvature), np.array([0.5, self.spread / 10, 0.0]))
+        self.sweeps = self._asked_sweeps or _FEWEST_SWEEPS
+        self._warm_up: list[np.ndarray] = []
+
+    def stop_tuning(self) -> None:
+        super().stop_tuning()
+        self.sweeps = self._asked_sweeps or _sweeps_needed(self._warm_up)
 
     def start(self) -> Values:
         problem, prior, rng = self.problem, self.problem.prior, self.rng
@@ -173,6 +194,10 @@ class FrontierGibbs(FusedStep):
 
     def advance(self) -> tuple[Values, Stats]:
         problem = self.problem
-        fixed = (self.cells, problem.pattern, self.factors, self.groups, self.basis, problem.prior)
-        accepted = sweep(self.rng, *fixed, self.state, self.tuning, self.sweeps, bool(self.tune))
+        fixed = (self.cells, problem.pattern, self.factors, self.groups, self.directions)
+        accepted = sweep(
+            self.rng, *fixed, problem.prior, self.state, self.tuning, self.sweeps, bool(self.tune)
+        )
+        if self.tune:
+            self._warm_up.append(self.state.scalars.copy())
         return self.values(), {"acceptance_rate": accepted}

@@ -3,6 +3,8 @@ from .block_rate import block_rate_demand as block_rate_demand
 from .distributions.chinese_restaurant import ChineseRestaurant as ChineseRestaurant
 from .distributions.intrinsic_car import IntrinsicCAR as IntrinsicCAR
 from .distributions.inverse_wishart import InverseWishart as InverseWishart
+from .distributions.normal_mixture import ClusteredNormal as ClusteredNormal
+from .distributions.normal_mixture import NormalInverseWishart as NormalInverseWishart
 from .easi_demand import EASIPriors as EASIPriors
 from .easi_demand import easi as easi
 from .frontier import FrontierPriors as FrontierPriors
@@ -11,5 +13,3 @@ from .iv import IVPriors as IVPriors
 from .iv import spatial_iv as spatial_iv
 from .panel import PanelPriors as PanelPriors
 from .panel import spatial_panel as spatial_panel
-from .distributions.normal_mixture import ClusteredNormal as ClusteredNormal
-from .distributions.normal_mixture import NormalInverseWishart as NormalInverseWishart

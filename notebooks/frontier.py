@@ -2,7 +2,7 @@
 # # Efficiency with spillovers
 #
 # Three short studies with the spatial stochastic frontier of Carvalho (2018): Indonesian rice
-# farms, the choice between weights matrices, and simulated firms on a map, where the truth is known.
+# farms, the choice between weights matrices, and simulated firms on a map, whose truth we know.
 
 # %%
 import os

@@ -16,6 +16,7 @@ from econzoo.custom_steps.kernels.frontier.types import (
     NOISE,
     RHO,
     Cells,
+    Directions,
     Prior,
     State,
     cell_residuals,
@@ -30,16 +31,16 @@ _LEVEL_STEPS = 6
 
 
 class Groups(NamedTuple):
-    """The groups large enough to be worth rescaling, and how beta moves the frontier's level."""
+    """The groups that are large enough to be worth rescaling."""
 
     member: np.ndarray  # (unit,) its group; the other units share a last, unscaled one
     size: np.ndarray  # (group,) units, without that last group
-    direction: np.ndarray  # (term,) a change in beta that no constraint feels
-    level: np.ndarray  # (unit, slot) x'direction, which is 1 if there is an intercept
 
 
 @njit(cache=True, error_model="numpy")
-def group_sums(cells: Cells, groups: Groups, state: State) -> tuple[np.ndarray, float, float]:
+def group_sums(
+    cells: Cells, groups: Groups, directions: Directions, state: State
+) -> tuple[np.ndarray, float, float]:
     """The sums by (group, slot), then those of g r and g g over all observations."""
     units, slots = cells.count.shape
     residual = cell_residuals(cells, state.beta)
@@ -49,7 +50,7 @@ def group_sums(cells: Cells, groups: Groups, state: State) -> tuple[np.ndarray, 
         g = groups.member[i]
         for t in range(slots):
             n, e, u = cells.count[i, t], state.own[i, t], state.total[i, t]
-            r, level = residual[i, t] - state.effect[i], groups.level[i, t]
+            r, level = residual[i, t] - state.effect[i], directions.level[i, t]
             sums[g, t, OWN] += e
             sums[g, t, OWN_OWN] += e * e
             sums[g, t, TOTAL_TOTAL] += n * u * u
@@ -101,6 +102,7 @@ def level_log_density(
     factor: np.ndarray,
     cells: Cells,
     groups: Groups,
+    directions: Directions,
     prior: Prior,
     state: State,
 ) -> float:
@@ -109,7 +111,7 @@ def level_log_density(
     moved, ratio = shifted(shift, sums, factor, groups, state.scalars[RHO])
     if ratio <= 0.0:
         return -np.inf
-    mean, beta, direction = state.scalars[MEAN] * ratio, state.beta, groups.direction
+    mean, beta, direction = state.scalars[MEAN] * ratio, state.beta, directions.intercept
     q, p = own_density(prior.half_normal, mean)
     density = -(state.own.size + prior.shape) * math.log(mean) - prior.scale / mean
     squares = shift * (2.0 * level_residual + shift * level_level)
@@ -139,6 +141,7 @@ def update_groups(
     rng: np.random.Generator,
     cells: Cells,
     groups: Groups,
+    directions: Directions,
     prior: Prior,
     state: State,
     step: float,
@@ -147,7 +150,7 @@ def update_groups(
 
     Returns the share of accepted random-walk steps, of size ``step``, in the second move.
     """
-    totals = group_sums(cells, groups, state)
+    totals = group_sums(cells, groups, directions, state)
     sums, variance = totals[0], state.scalars[NOISE] ** 2
     q, p = own_density(prior.half_normal, state.scalars[MEAN])
     factor = np.ones((sums.shape[0], sums.shape[1]))
@@ -158,17 +161,19 @@ def update_groups(
             factor[g, t] = draw_factor(rng, groups.size[g], linear, precision)
 
     shift, accepted = 0.0, 0
-    current = level_log_density(shift, totals, factor, cells, groups, prior, state)
+    current = level_log_density(shift, totals, factor, cells, groups, directions, prior, state)
     for _ in range(_LEVEL_STEPS):
         proposal = shift + step * rng.standard_normal()
-        density = level_log_density(proposal, totals, factor, cells, groups, prior, state)
+        density = level_log_density(
+            proposal, totals, factor, cells, groups, directions, prior, state
+        )
         if -rng.standard_exponential() < density - current:
             shift, current, accepted = proposal, density, accepted + 1
 
     factor, ratio = shifted(shift, sums, factor, groups, state.scalars[RHO])
     state.scalars[MEAN] *= ratio
     for k in range(state.beta.size):
-        state.beta[k] -= shift * groups.direction[k]
+        state.beta[k] -= shift * directions.intercept[k]
     for i in range(state.own.shape[0]):
         for t in range(state.own.shape[1]):
             state.own[i, t] *= factor[groups.member[i], t]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from econzoo.custom_steps.kernels.frontier.transport import Frame, evaluate, place
+from econzoo.custom_steps.kernels.frontier.transport import Frame, evaluate
 from econzoo.custom_steps.kernels.frontier.types import (
     EFFECT,
     FLOOR,
@@ -14,6 +14,7 @@ from econzoo.custom_steps.kernels.frontier.types import (
     NOISE,
     RHO,
     Cells,
+    Directions,
     Prior,
     State,
     cell_residuals,
@@ -39,14 +40,16 @@ class Tuning(NamedTuple):
 
 @njit(cache=True, error_model="numpy")
 def fix_frame(
-    rng: np.random.Generator, cells: Cells, basis: np.ndarray, prior: Prior, state: State
+    rng: np.random.Generator, cells: Cells, directions: Directions, prior: Prior, state: State
 ) -> tuple[Frame, np.ndarray]:
     """The frame around ``state``, without its scores yet, and the position of ``state`` in it."""
     units, slots = cells.count.shape
     pooled = slots == 1 and prior.effect_scale > 0.0
     noise, pooled_variance = state.scalars[NOISE], state.scalars[EFFECT] ** 2 if pooled else 0.0
-    residual, share = cell_residuals(cells, state.beta), np.ones(units * slots)
-    spare = cells.observations
+    beta, average = state.beta.copy(), state.total.mean()
+    for k in range(beta.size):
+        beta[k] += average * directions.intercept[k]
+    residual, share, spare = cell_residuals(cells, beta), np.ones(units * slots), cells.observations
     for i in range(units):
         for t in range(slots):
             if cells.count[i, t] > 0.0:
@@ -55,8 +58,9 @@ def fix_frame(
                 spare -= 1.0
             else:
                 sd = math.sqrt(noise * noise + pooled_variance)
-                residual[i, t] = state.total[i, t] + sd * rng.standard_normal()
-    free, rho = basis.shape[1], state.scalars[RHO]
+                fitted = state.total[i, t] - average * directions.level[i, t]
+                residual[i, t] = fitted + sd * rng.standard_normal()
+    free, rho = directions.basis.shape[1], state.scalars[RHO]
     position = np.zeros(free + 4)
     if prior.rho_upper > prior.rho_lower:
         position[free + RHO] = math.log((rho - prior.rho_lower) / (prior.rho_upper - rho))
@@ -64,7 +68,7 @@ def fix_frame(
     position[free + NOISE] = math.log(noise)
     position[free + EFFECT] = 0.5 * math.log(pooled_variance) if pooled else 0.0
     scores = np.empty(units * slots)
-    return Frame(basis, state.beta.copy(), residual, share, scores, pooled, spare), position
+    return Frame(beta, residual.reshape(share.size), share, scores, pooled, spare), position
 
 
 @njit(cache=True, error_model="numpy")
@@ -93,7 +97,7 @@ def update_jointly(
     cells: Cells,
     pattern: Pattern,
     factors: Factors,
-    basis: np.ndarray,
+    directions: Directions,
     prior: Prior,
     state: State,
     tuning: Tuning,
@@ -103,7 +107,7 @@ def update_jointly(
 
     With one cell per unit, the effects must be drawn again before they are next used.
     """
-    frame, position = fix_frame(rng, cells, basis, prior, state)
+    frame, position = fix_frame(rng, cells, directions, prior, state)
     size = position.size
     trial = State(
         state.beta.copy(), state.scalars.copy(), state.effect, state.own.copy(), state.total.copy()
@@ -118,7 +122,9 @@ def update_jointly(
         momentum[j] = rng.standard_normal()
         gain += 0.5 * momentum[j] ** 2
     for count in range(leaps + 1):
-        density = evaluate(cells, pattern, factors, frame, prior, trial, gradient, count == 0)
+        density = evaluate(
+            position, cells, pattern, factors, directions, frame, prior, trial, gradient, count == 0
+        )
         force = solve_lower(factor, gradient)
         if count == 0:
             gain -= density
@@ -134,12 +140,14 @@ def update_jointly(
         velocity = solve_upper(factor, momentum)
         for j in range(size):
             position[j] += leap * velocity[j]
-        place(position, frame, prior, trial)
     for j in range(size):
         gain -= 0.5 * momentum[j] ** 2
 
     if -rng.standard_exponential() < gain:
-        place(position, frame, prior, state)
+        for k in range(state.beta.size):
+            state.beta[k] = trial.beta[k]
+        for k in range(state.scalars.size):
+            state.scalars[k] = trial.scalars[k]
         for i in range(state.own.shape[0]):
             for t in range(state.own.shape[1]):
                 state.own[i, t] = max(trial.own[i, t], FLOOR)

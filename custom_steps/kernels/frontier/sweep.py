@@ -19,7 +19,7 @@ from econzoo.custom_steps.kernels.frontier.parameters import (
     update_effects_and_noise,
     update_mean_inefficiency,
 )
-from econzoo.custom_steps.kernels.frontier.types import Cells, Prior, State
+from econzoo.custom_steps.kernels.frontier.types import Cells, Directions, Prior, State
 from econzoo.data.spillovers.pattern import Pattern
 from econzoo.data.spillovers.solver import Factors
 
@@ -33,7 +33,7 @@ def sweep(
     pattern: Pattern,
     factors: Factors,
     groups: Groups,
-    basis: np.ndarray,
+    directions: Directions,
     prior: Prior,
     state: State,
     tuning: Tuning,
@@ -43,7 +43,9 @@ def sweep(
     """Update the whole state; returns the joint move's mean chance of acceptance."""
     values, accepted = tuning.values, 0.0
     for _ in range(sweeps):
-        chance = update_jointly(rng, cells, pattern, factors, basis, prior, state, tuning, tune)
+        chance = update_jointly(
+            rng, cells, pattern, factors, directions, prior, state, tuning, tune
+        )
         accepted += chance
         # These three do not read the effects, which the fourth then draws afresh.
         update_inefficiencies(rng, cells, pattern.transposed, prior, state)
@@ -52,7 +54,7 @@ def sweep(
         update_effects_and_noise(rng, cells, prior, state)
         moved = _LEVEL_TARGET
         if groups.size.size > 0:
-            moved = update_groups(rng, cells, groups, prior, state, values[LEVEL_STEP])
+            moved = update_groups(rng, cells, groups, directions, prior, state, values[LEVEL_STEP])
         if tune:
             values[ROUNDS] += 1.0
             rate = (values[ROUNDS] + 5.0) ** -0.6

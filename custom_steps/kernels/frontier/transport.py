@@ -6,6 +6,9 @@ of its value would integrate it out exactly. Here the same is done with the filt
 (I - rho W) r, and with the scores z of ``quantiles``. That is only a change of variables, so it is
 exact whatever the spillovers; they just make it a little less effective.
 
+The data pin the intercept plus the mean of u, along a ridge that curves with rho. So that sum
+stands in for the intercept, and r takes the mean of u to be its expectation.
+
 A position is (change in the free coefficients, logit rho, log lambda, log sigma, log sigma_a).
 """
 
@@ -22,6 +25,7 @@ from econzoo.custom_steps.kernels.frontier.types import (
     NOISE,
     RHO,
     Cells,
+    Directions,
     Prior,
     State,
     own_density,
@@ -41,9 +45,8 @@ class Frame(NamedTuple):
     are held, inside ``residual``. An empty cell is given a drawn response.
     """
 
-    basis: np.ndarray  # (term, free) the changes in beta that no constraint feels
-    beta: np.ndarray
-    residual: np.ndarray  # (unit, slot) y - x'beta - a at that beta
+    beta: np.ndarray  # with the mean of u added to the frontier's level
+    residual: np.ndarray  # (cell,) y - x'beta - a at that beta
     share: np.ndarray  # (cell,) a cell's noise variance, as a share of sigma^2
     scores: np.ndarray  # (cell,) z
     pooled: bool  # whether the effects are integrated out
@@ -51,32 +54,28 @@ class Frame(NamedTuple):
 
 
 @njit(cache=True, error_model="numpy")
-def place(position: np.ndarray, frame: Frame, prior: Prior, state: State) -> None:
-    """Set the parameters of ``state`` from a position."""
-    free = frame.basis.shape[1]
-    for k in range(state.beta.size):
-        state.beta[k] = frame.beta[k]
-        for j in range(free):
-            state.beta[k] += frame.basis[k, j] * position[j]
-    width = prior.rho_upper - prior.rho_lower
-    state.scalars[RHO] = prior.rho_lower + width / (1.0 + math.exp(-position[free + RHO]))
-    state.scalars[MEAN] = math.exp(position[free + MEAN])
-    state.scalars[NOISE] = math.exp(position[free + NOISE])
-    if frame.pooled:
-        state.scalars[EFFECT] = math.exp(position[free + EFFECT])
+def _beta_terms(cells: Cells, prior: Prior, state: State, slope: np.ndarray) -> float:
+    """The log prior of beta. Writes its derivative, with that of the squares within cells."""
+    beta, products, variance = state.beta, cells.within_cell, state.scalars[NOISE] ** 2
+    density = 0.0
+    for k in range(beta.size):
+        slope[k] = products[k, beta.size] / variance
+        for j in range(beta.size):
+            pull = prior.beta_precision[k, j] * (beta[j] - prior.beta_mean[j])
+            density -= 0.5 * pull * (beta[k] - prior.beta_mean[k])
+            slope[k] -= pull + products[k, j] * beta[j] / variance
+    return density
 
 
 @njit(cache=True, error_model="numpy")
-def _log_prior(
-    frame: Frame, prior: Prior, state: State, slope: np.ndarray, beta_slope: np.ndarray
-) -> float:
-    """The priors, on the position's scale. Adds to the derivatives in the scalars and in beta."""
-    rho, mean = state.scalars[RHO], state.scalars[MEAN]
+def _scalar_terms(pooled: bool, prior: Prior, scalars: np.ndarray, slope: np.ndarray) -> float:
+    """The scalars' log prior on the position's scale. Adds to ``slope``, and rescales rho's."""
+    rho, mean = scalars[RHO], scalars[MEAN]
     density = -prior.shape * math.log(mean) - prior.scale / mean
     slope[MEAN] += prior.scale / mean - prior.shape
     for which, scale in ((NOISE, prior.noise_scale), (EFFECT, prior.effect_scale)):
-        if which == NOISE or frame.pooled:
-            ratio = state.scalars[which] / scale
+        if which == NOISE or pooled:
+            ratio = scalars[which] / scale
             density += math.log(ratio) - 0.5 * ratio * ratio
             slope[which] += 1.0 - ratio * ratio
     if prior.rho_upper > prior.rho_lower:
@@ -85,11 +84,6 @@ def _log_prior(
         slope[RHO] = (slope[RHO] * below * above + above - below) / (below + above)
     else:
         slope[RHO] = 0.0
-    for k in range(state.beta.size):
-        for j in range(state.beta.size):
-            pull = prior.beta_precision[k, j] * (state.beta[j] - prior.beta_mean[j])
-            density -= 0.5 * pull * (state.beta[k] - prior.beta_mean[k])
-            beta_slope[k] -= pull
     return density
 
 
@@ -106,31 +100,45 @@ def _sum_of_logs(values: np.ndarray) -> float:
 
 @njit(cache=True, error_model="numpy", fastmath=_FAST)
 def evaluate(
+    position: np.ndarray,
     cells: Cells,
     pattern: Pattern,
     factors: Factors,
+    directions: Directions,
     frame: Frame,
     prior: Prior,
     state: State,
     gradient: np.ndarray,
     anchor: bool,
 ) -> float:
-    """The log density at the parameters of ``state``, and its gradient in the position.
+    """The log density at a position. Writes its gradient, and sets ``state`` to it.
 
-    With ``anchor`` the scores are first computed from the inefficiencies of ``state``. Then those
-    are set from the scores.
+    With ``anchor``, ``state`` is already there, and the scores are first computed from it.
     """
-    shape, size, terms = state.own.shape, state.own.size, state.beta.size
-    rho, mean, variance = state.scalars[RHO], state.scalars[MEAN], state.scalars[NOISE] ** 2
-    pooled = state.scalars[EFFECT] ** 2 if frame.pooled else 0.0
+    shape, size, beta, scalars = state.own.shape, state.own.size, state.beta, state.scalars
+    basis, free = directions.basis, directions.basis.shape[1]
+    if not anchor:
+        width = prior.rho_upper - prior.rho_lower
+        scalars[RHO] = prior.rho_lower + width / (1.0 + math.exp(-position[free + RHO]))
+        for which in range(MEAN, EFFECT + frame.pooled):
+            scalars[which] = math.exp(position[free + which])
+    rho, mean, variance = scalars[RHO], scalars[MEAN], scalars[NOISE] ** 2
+    pooled = scalars[EFFECT] ** 2 if frame.pooled else 0.0
     q, p = own_density(prior.half_normal, mean)
-    x, share, scores = cells.x.reshape(terms, size), frame.share, frame.scores
-    own, total = state.own.reshape(size), state.total.reshape(size)
-
+    x, level = cells.x.reshape(beta.size, size), directions.level.reshape(size)
+    own, total, share = state.own.reshape(size), state.total.reshape(size), frame.share
+    scores = frame.scores
     plain, transposed = np.bool_(False), np.bool_(True)  # literals would each be compiled apart
-    r = frame.residual.copy().reshape(size)
-    for k in range(terms):
-        change = state.beta[k] - frame.beta[k]
+
+    expected = mean * (1.0 + directions.linked * rho / (1.0 - rho))
+    r = np.empty(size)
+    for c in range(size):
+        r[c] = frame.residual[c] + expected * level[c]
+    for k in range(beta.size):
+        change = 0.0
+        for j in range(free):
+            change += basis[k, j] * position[j]
+        beta[k] = frame.beta[k] + change
         for c in range(size):
             r[c] -= change * x[k, c]
     lagged = multiply(pattern, r.reshape(shape), plain).reshape(size)
@@ -150,27 +158,39 @@ def evaluate(
         own[c] = sd[c] * w
         # de/dz, times the noise density's own factor.
         stretch[c] = dz * sd[c] * math.sqrt(weight[c])
-    if not anchor:
-        solved = solve(pattern, factors, rho, state.own, plain).reshape(size)
-        for c in range(size):
-            total[c] = solved[c]
+    solved = total if anchor else solve(pattern, factors, rho, state.own, plain).reshape(size)
+    average = 0.0
+    for c in range(size):
+        total[c] = solved[c]
+        average += solved[c] / size
+    for k in range(beta.size):
+        beta[k] -= average * directions.intercept[k]
 
     pull = np.empty(size)
-    squares = own_sum = own_squares = 0.0
+    squares = own_sum = own_squares = by_average = 0.0
     for c in range(size):
-        pull[c] = (r[c] - total[c]) * weight[c]
-        squares += (r[c] - total[c]) * pull[c]
+        noise = r[c] + (average - expected) * level[c] - total[c]
+        pull[c] = noise * weight[c]
+        squares += noise * pull[c]
+        by_average -= pull[c] * level[c]
         own_sum += own[c]
         own_squares += own[c] * own[c]
-    within = within_squares(cells, state.beta) / variance
+    within, beta_slope = within_squares(cells, beta) / variance, np.empty(beta.size)
     density = _sum_of_logs(stretch) - 0.5 * (squares + within + frame.spare * math.log(variance))
     density -= q * own_sum + 0.5 * p * own_squares + size * math.log(mean)
+    density += _beta_terms(cells, prior, state, beta_slope)
 
     # The chain rule, backwards: through u and e, to t and sd, to the residuals.
-    adjoint = solve(pattern, factors, rho, pull.reshape(shape), transposed).reshape(size)
-    total_lagged = multiply(pattern, state.total, plain).reshape(size)
+    for k in range(beta.size):
+        by_average -= beta_slope[k] * directions.intercept[k]
+    by_total = np.empty(size)
+    for c in range(size):
+        by_total[c] = pull[c] + by_average / size
+    adjoint = solve(pattern, factors, rho, by_total.reshape(shape), transposed).reshape(size)
+    # W u is (u - e) / rho. The gradient only steers, so its loss at rho = 0 harms nothing.
+    per_rho = 1.0 / rho if abs(rho) > 1e-9 else 0.0
     by_filtered = np.empty(size)
-    by_rho = by_mean = by_noise = by_effect = 0.0
+    by_rho = by_mean = by_noise = by_effect = by_expected = 0.0
     for c in range(size):
         by_own = adjoint[c] - q - p * own[c]
         by_t = by_own * sd[c] * w_t[c] + stretch_t[c]
@@ -178,30 +198,25 @@ def evaluate(
         by_filtered[c] = by_t * sd[c] * weight[c]
         by_weight = by_t * sd[c] * (r[c] - rho * lagged[c]) - 0.5 * by_log_sd * sd[c] * sd[c]
         by_variance = 0.5 * (pull[c] * pull[c] - weight[c]) - by_weight * weight[c] * weight[c]
-        by_rho += adjoint[c] * total_lagged[c] - by_filtered[c] * lagged[c]
+        by_rho += adjoint[c] * (total[c] - own[c]) * per_rho - by_filtered[c] * lagged[c]
         by_mean += by_t * sd[c] * q + by_log_sd * sd[c] * sd[c] * p
         by_noise += by_variance * share[c]
         by_effect += by_variance
-    slope, beta_slope = np.empty(4), np.zeros(terms)
-    slope[RHO] = by_rho
-    slope[MEAN] = by_mean + q * own_sum + p * own_squares - size
-    slope[NOISE] = 2.0 * variance * by_noise + within - frame.spare
-    slope[EFFECT] = 2.0 * pooled * by_effect
-    spread = multiply(pattern, by_filtered.reshape(shape), transposed).reshape(size)
-    for k in range(terms):
-        by_beta = cells.within_cell[k, terms] / variance
-        for j in range(terms):
-            by_beta -= cells.within_cell[k, j] * state.beta[j] / variance
-        for c in range(size):
-            by_beta += x[k, c] * (pull[c] - by_filtered[c] + rho * spread[c])
-        beta_slope[k] = by_beta
-
-    density += _log_prior(frame, prior, state, slope, beta_slope)
-    free = frame.basis.shape[1]
+    by_r = multiply(pattern, by_filtered.reshape(shape), transposed).reshape(size)
+    for c in range(size):
+        by_r[c] = by_filtered[c] - rho * by_r[c]
+        by_expected += by_r[c] * level[c]
     for j in range(free):
         gradient[j] = 0.0
-        for k in range(terms):
-            gradient[j] += frame.basis[k, j] * beta_slope[k]
-    for j in range(4):
-        gradient[free + j] = slope[j]
-    return density
+    for k in range(beta.size):
+        by_beta = beta_slope[k]
+        for c in range(size):
+            by_beta += x[k, c] * (pull[c] - by_r[c])
+        for j in range(free):
+            gradient[j] += basis[k, j] * by_beta
+    slope = gradient[free:]
+    slope[RHO] = by_rho + by_expected * mean * directions.linked / (1.0 - rho) ** 2
+    slope[MEAN] = by_mean + by_expected * expected + q * own_sum + p * own_squares - size
+    slope[NOISE] = 2.0 * variance * by_noise + within - frame.spare
+    slope[EFFECT] = 2.0 * pooled * by_effect
+    return density + _scalar_terms(frame.pooled, prior, scalars, slope)

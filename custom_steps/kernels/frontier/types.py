@@ -43,6 +43,15 @@ class Prior(NamedTuple):
     half_normal: bool
 
 
+class Directions(NamedTuple):
+    """How the joint moves may change beta: only in ways that no constraint feels."""
+
+    basis: np.ndarray  # (term, free)
+    intercept: np.ndarray  # (term,) the change that best adds one to every x'beta
+    level: np.ndarray  # (unit, slot) what it does add: exactly one, given a free intercept
+    linked: float  # the share of units that are not islands
+
+
 class State(NamedTuple):
     """The chain's position. ``total`` is u and ``own`` is e."""
 

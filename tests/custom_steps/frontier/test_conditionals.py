@@ -115,22 +115,24 @@ def test_inefficiencies(bench, rho):
 
 
 def test_trading_the_groups_level_against_the_frontiers(bench):
-    state, chosen = bench.state(), bench.step.groups
+    state, chosen, directions = bench.state(), bench.step.groups, bench.step.directions
     if not chosen.size.size:
         assert bench.step.problem.weights.nnz == 0
         return
-    totals = groups.group_sums(bench.cells, chosen, state)
+    totals = groups.group_sums(bench.cells, chosen, directions, state)
     ones = np.ones(totals[0].shape[:2])
     shift = 0.05
     kernel = [
-        groups.level_log_density(s, totals, ones, bench.cells, chosen, bench.prior, state)
+        groups.level_log_density(
+            s, totals, ones, bench.cells, chosen, directions, bench.prior, state
+        )
         for s in (0.0, shift)
     ]
     factor, ratio = groups.shifted(shift, totals[0], ones, chosen, state.scalars[RHO])
     jacobian = ((chosen.size[:, None] - 1) * np.log(factor[:-1])).sum() + np.log(ratio)
     before = bench.joint()
     bench.state(
-        beta=state.beta - shift * chosen.direction,
+        beta=state.beta - shift * directions.intercept,
         mean_inefficiency=state.scalars[MEAN] * ratio,
         inefficiency=state.own * factor[chosen.member],
     )
@@ -139,13 +141,12 @@ def test_trading_the_groups_level_against_the_frontiers(bench):
 
 def test_the_joint_move_and_its_gradient(bench):
     step, prior, state = bench.step, bench.prior, bench.state()
-    frame, position = hamiltonian.fix_frame(step.rng, bench.cells, step.basis, prior, state)
+    frame, position = hamiltonian.fix_frame(step.rng, bench.cells, step.directions, prior, state)
     gradient, own = np.empty_like(position), state.own.copy()
 
     def density(at, anchor=False):
-        transport.place(at, frame, prior, state)
-        fixed = (bench.cells, step.problem.pattern, step.factors, frame, prior)
-        return transport.evaluate(*fixed, state, gradient, anchor)
+        fixed = (bench.cells, step.problem.pattern, step.factors, step.directions, frame, prior)
+        return transport.evaluate(at, *fixed, state, gradient, anchor)
 
     def by_model(at):
         """The model's density, with the drawn gaps, and every Jacobian by finite differences."""
@@ -160,7 +161,9 @@ def test_the_joint_move_and_its_gradient(bench):
         if prior.rho_upper > prior.rho_lower:
             total += np.log((state.scalars[RHO] - prior.rho_lower) * (1 - state.scalars[RHO]))
         gaps = (
-            frame.residual - np.tensordot(state.beta - frame.beta, bench.cells.x, 1) - state.total
+            frame.residual.reshape(own.shape)
+            - np.tensordot(state.beta - frame.beta, bench.cells.x, 1)
+            - state.total
         )[bench.cells.count == 0]
         sd = np.hypot(state.scalars[NOISE], state.scalars[EFFECT] * frame.pooled)
         total += stats.norm.logpdf(gaps, 0, sd).sum()
