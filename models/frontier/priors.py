@@ -55,7 +55,7 @@ class FrontierPriors:
             check_positive(name, getattr(self, name))
         if self.median_efficiency >= 1:
             raise ValueError(
-                f"median_efficiency is a share below 1, such as 0.8, not {self.median_efficiency!r}."
+                f"median_efficiency is a share below 1, like 0.8, not {self.median_efficiency!r}."
             )
 
     @classmethod
