@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 
 from benchmarks import harness
@@ -32,7 +31,6 @@ def strength(draws: Any, simulated: Any) -> dict[str, float]:
 
 def main(quick: bool) -> None:
     """Print one row for each run and size of map."""
-    rows = {}
     for seed, (run, areas) in enumerate(CELLS):
         study = studies.monte_carlo(
             partial(data.simulate_iv, run, areas),
@@ -48,13 +46,15 @@ def main(quick: bool) -> None:
             progressbar=False,
         )
         summary = study.summary()
-        rows[run, areas] = {
-            "median F": study.measures["F"].median(),
-            **summary.loc["beta[x]", ["bias", "rmse", "sd", "coverage", "coverage_se"]],
-            "coverage of sigma_spatial": summary.loc["sigma_spatial", "coverage"],
-            "failed": len(study.failures),
-        }
-    print(pd.DataFrame(rows).T.rename_axis(["run", "areas"]).round(3).to_string())
+        slope = summary.loc["beta[x]"]
+        print(
+            f"Run {run:<3} {areas:>3} areas: median F {study.measures['F'].median():5.1f}, "
+            f"bias {slope.bias:+.3f}, RMSE {slope.rmse:.3f}, "
+            f"coverage {slope.coverage:.3f} ({slope.coverage_se:.3f}), "
+            f"of sigma_spatial {summary.loc['sigma_spatial', 'coverage']:.3f}, "
+            f"{len(study.failures)} failed",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

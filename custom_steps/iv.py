@@ -29,7 +29,10 @@ class _Basis:
     """Regression coefficients as departures from least squares, on orthonormal columns."""
 
     def __init__(self, design: np.ndarray, targets: np.ndarray) -> None:
-        self.columns, self._triangle = np.linalg.qr(design)
+        columns, triangle = np.linalg.qr(design)
+        # With a positive diagonal, designs that begin alike have bases that begin alike.
+        signs = np.sign(np.diag(triangle))
+        self.columns, self._triangle = columns * signs, signs[:, None] * triangle
         self._inverse = solve_triangular(self._triangle, np.eye(design.shape[1]))
         scores = targets.T @ self.columns
         self._centre = scores @ self._inverse.T
@@ -52,8 +55,9 @@ class IVGibbs(FusedStep):
     """Collapsed Gibbs sampler for `econzoo.models.spatial_iv`; ``pm.sample`` picks it itself.
 
     With the spatial effects integrated out, a sweep draws the slopes jointly with the errors'
-    dependence, then the first stage, then the ratio of spatial variance to noise by slice
-    sampling, and the noise. The effects are drawn once per stored draw, as one block.
+    dependence, then the first stage, then both along their ridge, then the ratio of spatial
+    variance to noise by slice sampling, and the noise. The effects are drawn once per stored draw,
+    as one block.
 
     Parameters
     ----------
@@ -75,6 +79,8 @@ class IVGibbs(FusedStep):
         self._data = Data(
             columns,
             stage.residuals.T @ stage.residuals,
+            problem.endogenous.T[: 0 if problem.reduced else None] @ outcome.columns,
+            problem.endogenous.T @ stage.columns,
             tabulate(columns, problem.graph),
             problem.graph or _NO_GRAPH,
         )

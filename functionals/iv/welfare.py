@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from econzoo.functionals.results import Result, read_result
 from econzoo.functionals.welfare.variation import evaluate
 from econzoo.models.common import check_choice, check_flag
 
-Tariffs = Tariff | Mapping[Any, Tariff] | pd.Series
+Tariffs: TypeAlias = Tariff | Mapping[Any, Tariff] | pd.Series
 
 # Values solved between two updates of the progress bar.
 _BATCH = 200_000

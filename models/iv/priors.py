@@ -21,6 +21,9 @@ ByTerm = float | Mapping[str, float] | None
 _WIDTH = 10.0
 # A CAR effect's marginal sd is near sigma / (0.7 sqrt(neighbours)): Bernardinelli et al. (1995).
 _BERNARDINELLI = 0.7
+# The first stage's part of the inverse Wishart's scale acts as observations without endogeneity.
+# Even one whole observation would pull the slope towards least squares when endogeneity is strong.
+_STAGE_OBSERVATIONS = 0.01
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class IVPriors:
         plus one, makes their correlations uniform.
     error_scale : float or array_like, optional
         Its scale matrix, or that matrix's diagonal. The default holds least-squares residual
-        variances.
+        variances, those of the first stage divided by 100.
     spatial_share : float
         The spatial effects' prior share of the outcome's unexplained variance. One half is the
         paper's fair prior.
@@ -167,9 +170,10 @@ def scale_priors(priors: IVPriors, spec: Specification, reduced: bool) -> IVHype
         own = scale[0, 0]
     else:
         stage, left = (residuals(values, instruments.to_numpy()) for values in (x, y))
+        stage_cov = stage.T @ stage / (count - width)
         weight = max(df - m - 1, 1.0)
         own = weight * (1 - share) * (residuals(left, stage) ** 2).sum() / (count - width - m)
-        scale = block_diag(own, weight * stage.T @ stage / (count - width))
+        scale = block_diag(own, (weight - 1 + _STAGE_OBSERVATIONS) * stage_cov)
         if reduced:
             # Like the structural prior, this one is centred on there being no endogeneity.
             basis, triangle = np.linalg.qr(spec.regressors.to_numpy())

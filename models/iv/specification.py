@@ -54,7 +54,8 @@ class Specification:
 
 def split_bracket(right: str) -> tuple[str, str, str]:
     """Return the exogenous, endogenous and instrument parts of ``w + [x ~ z]``."""
-    exogenous, brackets = [], []
+    exogenous: list[str] = []
+    brackets = []
     for part in split_sum(right):
         head, *removed = split_top_level(part, "-")
         if head.startswith("[") and head.endswith("]"):

@@ -18,6 +18,7 @@ from econzoo.custom_steps.kernels.iv.conditionals import (
     variances_conditional,
 )
 from econzoo.custom_steps.kernels.iv.effects import draw_effects
+from econzoo.custom_steps.kernels.iv.ridge import ridge_move
 from econzoo.custom_steps.kernels.iv.table import Table, gram_at, squares_series
 from econzoo.custom_steps.kernels.linalg import (
     cholesky,
@@ -38,6 +39,10 @@ class Data(NamedTuple):
 
     columns: np.ndarray  # D
     stage_squares: np.ndarray  # cross-products of the first stage's least-squares residuals
+    # The endogenous regressors' coordinates in the two bases. The reduced form has no rows
+    # in the first, and no ridge to move along.
+    on_regressors: np.ndarray
+    on_instruments: np.ndarray
     table: Table
     graph: Adjacency  # not read when the table has rank zero
 
@@ -96,11 +101,10 @@ def update_stage(
     rng: np.random.Generator,
     prior: Prior,
     gram: np.ndarray,
-    count: int,
-    stage_squares: np.ndarray,
+    data: Data,
     state: State,
 ) -> None:
-    """Draw the first stage's coefficients, and then its covariance."""
+    """Draw the first stage's coefficients, move along the ridge, and draw its covariance."""
     beta, control, stage, stage_cov, scales = state
     m, width = stage.shape
     inverse = inverse_from_cholesky(cholesky(stage_cov))
@@ -109,7 +113,9 @@ def update_stage(
     for j in range(m):
         for a in range(width):
             stage[j, a] = drawn[j * width + a]
-    df, scale = stage_cov_conditional(prior, count, stage_squares, stage)
+    bases = data.on_regressors, data.on_instruments
+    ridge_move(rng, prior, bases[0], bases[1], beta, control, stage, inverse, scales[NOISE])
+    df, scale = stage_cov_conditional(prior, data.columns.shape[0], data.stage_squares, stage)
     covariance = inverse_wishart(rng, df, scale)
     for i in range(m):
         for j in range(m):
@@ -127,7 +133,7 @@ def run(
     effects: np.ndarray,
 ) -> None:
     """Fill each row of `trace` and of `effects` with a draw, `sweeps` sweeps after the last."""
-    columns, stage_squares, table, graph = data
+    columns, table, graph = data.columns, data.table, data.graph
     beta, control, stage, stage_cov, scales = state
     count = columns.shape[0]
     contrast, residual = np.empty(0), np.empty(count)
@@ -136,7 +142,7 @@ def run(
             gram = gram_at(table, scales[RATIO])
             update_outcome(rng, prior, gram, state)
             if control.size:
-                update_stage(rng, prior, gram, count, stage_squares, state)
+                update_stage(rng, prior, gram, data, state)
             contrast = residual_contrast(beta, control, stage)
             terms = variances_conditional(prior, count, squares_series(table, contrast), control)
             if table.rank > 0:

@@ -162,7 +162,8 @@ def test_instrument_strength_against_regressions():
     for name, other in (("x", "x2"), ("x2", "x")):
         found = strength.sel(endogenous=name)
         slopes = np.linalg.lstsq(np.c_[short, fitted(table[other], long)], table[name])[0]
-        assert found["first_stage_f"] == pytest.approx(plain := f(table[name], 3))
+        plain = f(table[name], 3)
+        assert found["first_stage_f"] == pytest.approx(plain)
         assert found["conditional_f"] == pytest.approx(
             f(table[name] - slopes[-1] * table[other], 2)
         )

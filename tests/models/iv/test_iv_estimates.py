@@ -86,3 +86,14 @@ def test_nearly_collinear_terms_are_sampled():
         for origin in (0, 2005)
     )
     np.testing.assert_allclose(raw, centred, atol=1e-5)
+
+
+def test_strong_endogeneity_neither_biases_nor_slows_the_default():
+    drawn = data.simulate_iv("I", 400, correlation=-0.99, random_seed=1)
+    table = drawn.data.assign(y=drawn.data["y"] - drawn.truth["spatial_effect"])
+    slope = fit(drawn.formula, table, weights=None, draws=2000)["beta"][:, 1]
+    # Just identified, the likelihood peaks at the ratio of covariances. A prior worth one
+    # observation without endogeneity would put the median several standard errors from it.
+    covariances = table.cov()["z1"]
+    assert 0.25 < (slope < covariances["y"] / covariances["x"]).mean() < 0.75
+    assert abs(np.corrcoef(slope[1:], slope[:-1])[0, 1]) < z_limit(1) / 2000**0.5
