@@ -9,15 +9,15 @@ from econzoo.custom_steps.base import ChainStep, Point, Stats
 from econzoo.custom_steps.fused import FusedStep, Values
 from econzoo.custom_steps.guided_walk import GuidedWalkMetropolis
 from econzoo.custom_steps.kernels.block_rate.choice import DUALITY, NAIVE
+from econzoo.custom_steps.kernels.block_rate.frames import locate, place, upper_root
 from econzoo.custom_steps.kernels.block_rate.households import draw_tastes
-from econzoo.custom_steps.kernels.block_rate.laplace import approximate, upper_root
+from econzoo.custom_steps.kernels.block_rate.laplace import approximate
 from econzoo.custom_steps.kernels.block_rate.posterior import Problem, log_posterior, unpack
 from econzoo.custom_steps.kernels.block_rate.slices import (
     QUICK,
     SLICE,
     THOROUGH,
-    locate,
-    place,
+    log_target,
     sweep,
 )
 from econzoo.custom_steps.plan import find_plan
@@ -40,8 +40,8 @@ def _beta(problem: Problem, coefficients: np.ndarray) -> np.ndarray:
 class BlockRateGibbs(FusedStep):
     """Updates all parameters of ``block_rate_demand`` at once, with the tastes integrated out.
 
-    It moves on ellipses around a Student t fitted at the posterior's mode. Where warm-up shows
-    that the t fits, most moves cost one pass over the data. Where it does not, the t is refitted
+    It moves on ellipses, in coordinates that make the posterior close to standard normal. Where
+    warm-up shows that they do, most moves cost one pass over the data. Elsewhere they are refitted
     to the chain and the moves are slice moves, which cannot stick. ``acceptance_rate`` in
     ``sample_stats`` is the share of first tries that were taken. Plain ``pm.sample`` picks this
     step by itself.
@@ -66,8 +66,8 @@ class BlockRateGibbs(FusedStep):
 
     def start(self) -> Values:
         for attempt in range(200):
-            z = 3 * 0.98**attempt * self.rng.standard_normal(self._laplace.centre.size)
-            x = place(self._laplace, z)
+            z = 3 * 0.98**attempt * self.rng.standard_normal(self._laplace.shift.size)
+            x, _ = place(self._laplace, z)
             if log_posterior(self.problem, x) > -np.inf:
                 return self._values(x)
         x[:2] = 0.0  # always inside the walls
@@ -80,13 +80,14 @@ class BlockRateGibbs(FusedStep):
             sigmas = [np.log(np.hypot(taste, noise)), np.log(taste / noise)]
         effects = [values[name] for name in effect_names(self.problem.linear)]
         x = np.concatenate([effects, values["beta_centred"], sigmas])
-        self._z, self._logp = locate(self._frame, x), log_posterior(self.problem, x)
+        self._z = locate(self._frame, x)
+        self._logp = log_target(self.problem, self._frame, self._z)
 
     def advance(self) -> tuple[Values, Stats]:
         self._logp, taken = sweep(
             self.rng, self.problem, self._frame, self._z, self._logp, self._sweeps, self._effort
         )
-        x = place(self._frame, self._z)
+        x, _ = place(self._frame, self._z)
         if self.tune:
             self._history.append((self._z.copy(), taken))
             if len(self._history) == self._window:
@@ -104,9 +105,9 @@ class BlockRateGibbs(FusedStep):
         count, size = points.shape
         trust = count / (count + 5 * size)
         covariance = trust * np.cov(points.T) + (1 - trust) * np.eye(size)
-        centre, root, *_ = self._frame
+        shift, mix, *_ = self._frame
         self._frame = self._frame._replace(
-            centre=centre + trust * root @ points.mean(axis=0), root=root @ upper_root(covariance)
+            shift=shift + trust * mix @ points.mean(axis=0), mix=mix @ upper_root(covariance)
         )
         self._z, self._effort = locate(self._frame, x), THOROUGH
 
@@ -158,7 +159,5 @@ def paper_steps(model: pm.Model) -> list[Any]:
     return [
         TruncatedNormalBlock([*effects, model["beta_centred"]], model=model),
         LatentUseGibbs([model["latent_use"]], model=model),
-        GuidedWalkMetropolis(
-            [model["sigma_taste"], model["sigma_noise"]], scale=0.1, sweeps=3, model=model
-        ),
+        GuidedWalkMetropolis([model["sigma_taste"], model["sigma_noise"]], scale=0.1, model=model),
     ]

@@ -80,7 +80,8 @@ print(pd.DataFrame(rows).T.round(3))
 # %% [markdown]
 # Heavy users of gas pay less for their last unit, and the naive regression reads that as a
 # response to price. With water the same mistake runs the other way. The duality approximation
-# stays near zero for both.
+# pins the price elasticity of gas at zero. For water it has no place for households at a kink,
+# and bends both elasticities to keep them few.
 #
 # Rising prices hold some households at a kink, where a small change of price does not move them.
 # So total use responds less than the elasticity within a block. Falling prices do the reverse.
@@ -120,29 +121,21 @@ print(summary.to_dataframe().quantile([0.05, 0.5, 0.95]).round(3))
 # Use hardly moves, as the paper found, because the price of the last unit is mostly the same.
 # Revenue falls, since the dearer first blocks are gone.
 #
-# ## One price for water, at the same revenue
+# ## One price for water
 #
-# Each district now charges a single price. We search for the one that keeps its revenue, and ask
-# who gains.
+# Each district now charges a single price: the average that its households pay for a unit today.
+# Heavy users face a lower price for their last unit and use more. Who gains?
 
 # %%
 idata = fits["water", "exact"]
-district = water.data["tariff"].to_numpy()
+flat = {}
+for name, old in water_tariffs.items():
+    use = water.data.loc[water.data["tariff"] == name, "use"]
+    average = (old.bill(use) - old.fixed_charge).sum() / use.sum()
+    flat[name] = data.Tariff(average, fixed_charge=old.fixed_charge)
 
-
-def revenue(tariffs):
-    """Each district's expected revenue. One seed gives every tariff the same households."""
-    bills = functionals.block_rate.predict(idata, tariffs, draws=10, random_seed=1)["bill"]
-    return bills.mean(["chain", "draw"]).to_series().groupby(district).sum()
-
-
-target = revenue(water_tariffs)
-fixed = pd.Series({name: tariff.fixed_charge for name, tariff in water_tariffs.items()})
-from_fixed = fixed * water.data["tariff"].value_counts()
-price = pd.Series(3.0, index=fixed.index)
-for _ in range(15):
-    flat = {name: data.Tariff(price[name], fixed_charge=fixed[name]) for name in price.index}
-    price *= (target - from_fixed) / (revenue(flat) - from_fixed)
-print(price.round(2))
+after = functionals.block_rate.predict(idata, flat, draws=200, random_seed=1)
+changes = after[["total_use_change", "revenue_change"]] / HOUSEHOLDS
+print(changes.to_dataframe().quantile([0.05, 0.5, 0.95]).round(2))
 
 plots.block_rate.winners_and_losers(idata, flat, random_seed=1)

@@ -108,8 +108,9 @@ def winners_and_losers(
     ax.axhline(0, color="black", linewidth=0.8)
     ax.use_sticky_edges = False
     ax.margins(y=0.12)
+    largest = 1.0 if share_of_income else float(gain["income"].max())  # the scale of rounding
     for place, part in zip(places, parts, strict=True):
-        winners = float((part > 0).sum() / part.notnull().sum())
+        winners = float((part > 1e-12 * largest).sum() / part.notnull().sum())
         ax.text(place, 1.01, f"{winners:.0%}", ha="center", transform=ax.get_xaxis_transform())
     ax.set_title("Share of households that gain", fontsize="medium", pad=18)
     ax.set(xticks=places, xlabel="Income group, poorest first")

@@ -147,5 +147,11 @@ def build_graph(spec: Specification, priors: ScaledPriors, with_latent: bool) ->
         if method == DUALITY and priors.mean[:2].any():  # the prior mean may not be separable
             model.set_initval(a, 0.0)
             model.set_initval(b, 0.0)
-        stamp("block_rate_demand", method=spec.method, linear=linear, **spec.columns)
+        stamp(
+            "block_rate_demand",
+            method=spec.method,
+            linear=linear,
+            internal=["beta_centred"],
+            **spec.columns,
+        )
     return model

@@ -1,10 +1,10 @@
 """Moves on ellipses around an approximation to the posterior."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
+from econzoo.custom_steps.kernels.block_rate.frames import Frame, place
 from econzoo.custom_steps.kernels.block_rate.posterior import Problem, log_posterior
 from econzoo.custom_steps.kernels.block_rate.ties import compiled
 
@@ -15,36 +15,11 @@ _SLICE_SHARE = 0.1  # of quick sweeps, so that a chain cannot stick in a heavy t
 _QUICK_ANGLE = 2 * math.pi / 3  # a little past independence, which offsets the rejections
 
 
-class Frame(NamedTuple):
-    """Coordinates z in which the posterior is close to standard normal.
-
-    With ``u = centre + root @ z``, the point is ``x = u + bend * (u[-1] - pivot)**2``. The bend
-    follows the ridge along which the other parameters move with the split of the variance. Its
-    last element is zero, so the Jacobian is constant.
-    """
-
-    centre: np.ndarray
-    root: np.ndarray
-    bend: np.ndarray
-    pivot: float
-
-
-def locate(frame: Frame, x: np.ndarray) -> np.ndarray:
-    """The coordinates of the point ``x``."""
-    return np.linalg.solve(frame.root, x - frame.bend * (x[-1] - frame.pivot) ** 2 - frame.centre)
-
-
 @compiled
-def place(frame: Frame, z: np.ndarray) -> np.ndarray:
-    """The point at the coordinates ``z``."""
-    x = np.empty(z.size)
-    for j in range(z.size):
-        x[j] = frame.centre[j]
-        for column in range(z.size):
-            x[j] += frame.root[j, column] * z[column]
-    for j in range(z.size - 1):
-        x[j] += frame.bend[j] * (x[-1] - frame.pivot) ** 2
-    return x
+def log_target(problem: Problem, frame: Frame, z: np.ndarray) -> float:
+    """The log posterior of the coordinates ``z``, up to a constant."""
+    x, log_jacobian = place(frame, z)
+    return log_posterior(problem, x) + log_jacobian
 
 
 @compiled
@@ -65,7 +40,7 @@ def sweep(
     sweeps: int,
     effort: int,
 ) -> tuple[float, float]:
-    """Update ``z`` in place; return its log posterior, and the share of first tries taken.
+    """Update ``z`` in place; return its ``log_target``, and the share of first tries taken.
 
     Each sweep draws an ellipse through ``z`` that leaves a Student t unchanged (Nishihara, Murray
     and Adams 2014).
@@ -100,7 +75,7 @@ def sweep(
             keep, add = (math.cos(at), math.sin(at)) if elliptic else (1.0, at)
             for j in range(size):
                 trial[j] = keep * z[j] + add * other[j]
-            proposed = log_posterior(problem, place(frame, trial))
+            proposed = log_target(problem, frame, trial)
             if proposed + power * math.log1p(_squared_length(trial) / dof) > level:
                 logp = proposed
                 taken += elliptic and attempt == 0

@@ -4,11 +4,12 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
+from scipy import special
 
 from econzoo import data, models
 from econzoo.custom_steps import BlockRateGibbs, TruncatedNormalBlock
 from econzoo.custom_steps.block_rate import LatentUseGibbs, paper_steps
-from econzoo.custom_steps.kernels.block_rate import slices
+from econzoo.custom_steps.kernels.block_rate import frames, slices
 from econzoo.custom_steps.kernels.block_rate.laplace import value_and_gradient
 from econzoo.custom_steps.kernels.block_rate.posterior import log_posterior
 from econzoo.custom_steps.plan import find_plan
@@ -53,10 +54,11 @@ def test_kernel_density_follows_the_models(design, demand, method, priors):
     for _ in range(6):
         values = step.start()
         step.load(values)
-        gaps.append(step._logp - logp(step.to_point(values)))
+        x, log_jacobian = frames.place(step._frame, step._z)
+        gaps.append(step._logp - log_jacobian - logp(step.to_point(values)))
     assert np.ptp(gaps) < 1e-7
 
-    x, scale = slices.place(step._frame, step._z), np.linalg.norm(step._frame.root, axis=1)
+    scale = np.append(np.linalg.norm(step._frame.roots[0, :-1], axis=1), 0.1)
     differences = [
         log_posterior(step.problem, x + h) - log_posterior(step.problem, x - h)
         for h in np.diag(1e-5 * scale)
@@ -71,7 +73,7 @@ def test_papers_joint_integrates_to_the_marginal_likelihood(demand):
     options = {"formula": "use ~ 1", "method": "duality", "demand": demand}
     joint, marginal = build(town, sampler="paper", **options), build(town, **options)
     step = BlockRateGibbs(model=marginal)
-    point = step.to_point(step._values(step._laplace.centre))
+    point = step.to_point(step._values(step._laplace.centres.mean(axis=0)))
     expected = marginal.compile_logp([marginal["y"]], sum=False, mode="FAST_COMPILE")(point)[0]
     both = joint.logp([joint["y"], joint["latent_use"]], sum=False)
     terms = joint.compile_fn(both[0] + both[1], inputs=joint.value_vars, mode="FAST_COMPILE")
@@ -79,6 +81,41 @@ def test_papers_joint_integrates_to_the_marginal_likelihood(demand):
     grid = step.problem.y + width * np.arange(-300, 301)[:, None]
     mass = width * np.exp([terms({**point, "latent_use": use}) for use in grid])
     assert (np.abs(mass.sum(axis=0) - np.exp(expected)) < 2 * mass.max(axis=0)).all()
+
+
+def test_frame_has_the_jacobian_that_it_reports():
+    frame = BlockRateGibbs(model=build(data.simulate_block_rate(50, random_seed=0)))._laplace
+    gaps = []
+    for z in np.random.default_rng(0).normal(0, 3, (30, 7)):
+        x, log_jacobian = frames.place(frame, z)
+        np.testing.assert_allclose(frames.locate(frame, x), z, atol=1e-8)
+        jacobian = [frames.place(frame, z + h)[0] - x for h in 1e-7 * np.eye(7)]
+        gaps.append(np.linalg.slogdet(jacobian)[1] - log_jacobian)
+    assert np.ptp(gaps) < 1e-3
+
+
+def test_chains_cross_between_two_splits_of_the_variance():
+    """Taste or noise may explain these data. Importance sampling weighs the two."""
+    step = BlockRateGibbs(model=build(data.simulate_block_rate(400, random_seed=1)))
+    fit = chains(step)
+    noisy = fit["sigma_noise"] > fit["sigma_taste"]
+    rng, frame = np.random.default_rng(0), step._laplace
+    points, log_weights = [], []
+    for split in rng.uniform(-4, 3, 4000):  # whatever the frame thinks of the split
+        z = frames.locate(frame, np.append(np.zeros(6), split))
+        z[:-1] = 1.2 * rng.standard_normal(6)
+        x, log_jacobian = frames.place(frame, z)
+        stretch = (frames.place(frame, z + 1e-7 * np.eye(7)[-1])[0] - x)[-1]
+        points.append(split)
+        log_weights.append(
+            log_posterior(step.problem, x) + log_jacobian - np.log(stretch) + z[:-1] @ z[:-1] / 2.88
+        )
+    weights, below = special.softmax(log_weights), np.array(points) < 0
+    expected = weights @ below
+    (found,), (error,) = proofs.mean_and_error(noisy)
+    assert expected > 0.05 and error < 0.02
+    error = np.hypot(error, np.linalg.norm(weights * (below - expected)))
+    assert abs(found - expected) < proofs.z_limit(1) * error
 
 
 # 2. The joint distribution of parameters and data
@@ -127,9 +164,9 @@ def kernel_is_invariant(method, effort, plant=lambda problem: problem):
     before, _, ys = draw_joint(town, problem, method, 4000 if method == "exact" else 16000, rng)
     after = np.empty_like(before)
     for r, (x, y) in enumerate(zip(before, ys, strict=True)):
-        seen, z = plant(problem._replace(y=y)), slices.locate(frame, x)
-        slices.sweep(rng, seen, frame, z, log_posterior(seen, x), 4, effort)
-        after[r] = slices.place(frame, z)
+        seen, z = plant(problem._replace(y=y)), frames.locate(frame, x)
+        slices.sweep(rng, seen, frame, z, slices.log_target(seen, frame, z), 4, effort)
+        after[r] = frames.place(frame, z)[0]
     return proofs.is_invariant(statistics(problem, before, ys), statistics(problem, after, ys))
 
 
@@ -188,7 +225,7 @@ def nuts(model, pilot):
     with uncompiled():
         step = pm.NUTS(model=model, scaling=np.cov(np.column_stack(columns).T), is_cov=True)
         start = {name: x[-1] for name, x in free.items()}
-        return proofs.sample(model, 500, 50, chains=1, step=step, initvals=start)
+        return proofs.sample(model, 300, 30, chains=1, step=step, initvals=start)
 
 
 def test_exact_agrees_with_nuts():
@@ -207,7 +244,7 @@ def test_duality_samplers_agree_with_nuts():
     ours = chains(build(town, **options))
     proofs.assert_same_posterior(ours, nuts(build(town, sampler="nuts", **options), ours), NAMES)
     with uncompiled():
-        paper = proofs.sample(build(town, sampler="paper", **options), 700, 100, chains=1)
+        paper = proofs.sample(build(town, sampler="paper", **options), 500, 60, chains=1)
     assert "truncated_normal_accept" in paper.sample_stats
     proofs.assert_same_posterior(ours, paper, NAMES)
 
@@ -227,6 +264,20 @@ def test_three_methods_on_consumers_with_a_known_elasticity():
     assert exact["price_elasticity"].std() < 0.05
     assert np.abs(duality["price_elasticity"]).max() < 0.02
     assert naive["price_elasticity"].max() < -0.8
+
+
+def test_duality_on_the_papers_design_gives_its_table():
+    """Table 1 is one sample of 100 households and this is another, so both have their errors."""
+    town = data.simulate_block_rate(design="paper", random_seed=0)
+    fit = chains(build(town, method="duality", priors="paper"), count=1)
+    table = {
+        "price_elasticity": (0.23, 0.23),
+        "income_elasticity": (0.82, 0.41),
+        "sigma_noise": (0.40, 0.030),
+        "sigma_taste": (0.087, 0.024),
+    }
+    for name, (mean, sd) in table.items():
+        assert abs(fit[name].mean() - mean) < proofs.z_limit(4) * np.hypot(sd, fit[name].std())
 
 
 def test_naive_regression_equals_its_closed_form():

@@ -14,6 +14,8 @@ from scipy import stats
 
 from econzoo import data, models
 from econzoo.custom_steps import BlockRateGibbs
+from econzoo.custom_steps.kernels.block_rate.frames import place
+from econzoo.custom_steps.kernels.block_rate.posterior import log_posterior
 from econzoo.data.tariffs import TariffTable
 from econzoo.models.block_rate.operations import Budget, Scores
 from support import proofs
@@ -130,7 +132,8 @@ def test_yen_and_thousands_of_yen_give_the_same_posterior(method, demand):
         values = first.start()
         first.load(values)
         second.load({k: v * (1000 if k.endswith("_slope") else 1) for k, v in values.items()})
-        gaps.append(first._logp - second._logp)
+        logps = [log_posterior(s.problem, place(s._frame, s._z)[0]) for s in (first, second)]
+        gaps.append(logps[0] - logps[1])
     assert np.ptp(gaps) < 1e-6
 
 
