@@ -130,8 +130,16 @@ class PlannedStep(ChainStep):
         plan = getattr(var.tag, "econzoo_plan", None)
         if plan is None or not cls.chosen_by(plan):
             return Competence.INCOMPATIBLE
+        call = sample_arguments()
+        if call.get("nuts_sampler") not in (None, "pymc"):
+            return Competence.INCOMPATIBLE
         # A copy of the model carries the plan along, on variables that are not the plan's.
         if plan.model.named_vars.get(var.name) is var and plan.fits(plan.model):
+            if "nuts" in (call.get("kwargs") or ()):
+                raise ValueError(
+                    "This model is not sampled by NUTS, so it needs no target_accept or nuts=. "
+                    "Leave them out, or build the model with sampler='nuts'."
+                )
             return Competence.IDEAL
         plan.say_stepping_aside()
         return Competence.INCOMPATIBLE

@@ -3,14 +3,14 @@
 import inspect
 from typing import Any
 
-_WANTED = ("draws", "tune", "chains", "var_names", "initvals", "trace")
+_WANTED = ("draws", "tune", "chains", "var_names", "initvals", "trace", "nuts_sampler", "kwargs")
 
 
 def sample_arguments() -> dict[str, Any]:
     """Read a few public arguments from the enclosing ``pm.sample``; empty if there is none.
 
-    They serve only the check on memory and the choice of a starting point, so the draws are
-    right whether or not they are found.
+    They serve only to check the call, and to choose a start or yield to a named sampler, so
+    the draws are right whether or not they are found.
     """
     frame = inspect.currentframe()
     while frame is not None:

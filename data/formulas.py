@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from formulaic import Formula
 from formulaic.errors import FormulaicError
+from formulaic.parser.algos import tokenize
 from formulaic.transforms import TRANSFORMS
 
 from econzoo.data.labels import first_few, natural_order, tidy
@@ -121,9 +122,10 @@ def _clean_columns(
         if factor.eval_method.value == "lookup":
             column = get_column(table, factor.expr.removesuffix(_ALIAS))
             categorical = isinstance(column.dtype, pd.CategoricalDtype)
-            dated = column.dtype.kind in "mM"  # refused, rather than one dummy per date
+            # Dates, and text that hardly repeats ("12.5 kg"), are refused, not made dummies.
+            unfit = column.dtype.kind in "mM" or column.nunique() > max(10, len(column) / 2)
             used = {
-                factor.expr: numbers_only or dated or (not categorical and holds_numbers(column))
+                factor.expr: numbers_only or (not categorical and (unfit or holds_numbers(column)))
             }
         elif factor.eval_method.value == "python":
             used = _code_columns(factor.expr, table)
@@ -142,21 +144,49 @@ def _unless_quoted(alias: str, match: re.Match[str]) -> str:
     return match[1] or alias
 
 
-def _alias_keywords(text: str, table: pd.DataFrame) -> str:
-    """Respell columns such as ``yield``, which Python cannot parse inside a function."""
+def _respell_columns(text: str, table: pd.DataFrame) -> str:
+    """Respell columns such as ``yield`` and ``farm.size``, which Python misreads."""
+    for name in (name for name in table.columns if isinstance(name, str) and "." in name):
+        if re.fullmatch(r"[^\W\d][\w.]*", name):
+            pattern = rf"({_QUOTED.pattern})|(?<![\w.]){re.escape(name)}(?![\w.(])"
+            text = re.sub(pattern, partial(_unless_quoted, f"`{name}`"), text)
     for word in set(keyword.kwlist) & set(table.columns):
         pattern = rf"`{word}`|({_QUOTED.pattern})|(?<![\w.]){word}\b"
         text = re.sub(pattern, partial(_unless_quoted, word + _ALIAS), text)
     return text
 
 
+def _refuse_arithmetic(text: str, formula: Formula, is_response: bool) -> None:
+    """Formulas read x**2 and x*x as x, and a - b as a: refuse what would vanish in silence."""
+    tokens = [(token.kind.value, token.token) for token in tokenize(text)]
+    words = ["", *(word for _, word in tokens), ""]
+    is_factor = [False, *(kind in ("name", "python") for kind, _ in tokens), False]
+    kept = {factor.expr for term in formula for factor in term.factors}
+    for i, (kind, word) in enumerate(tokens, start=1):
+        if kind == "operator":
+            alone = is_factor[i - 1] or (i > 3 and words[i - 3] + words[i - 1] == "()")
+            squared = word in ("*", ":") and is_factor[i - 1] and words[i - 1] == words[i + 1]
+            lost = squared or (word in ("**", "^") and alone) or (is_response and i > 2)
+        else:
+            spelled = f"`{word}`" if kind == "name" else f"{{{word}}}"
+            lost = is_factor[i] and list(Formula(f"0 + {spelled}"))[0].factors[0].expr not in kept
+        if lost:
+            raise ValueError(
+                f"In a formula, {text.removeprefix('0 + ').replace(_ALIAS, '')!r} is not arithmetic, "
+                "and would lose a term. Write arithmetic inside I(), as in I(log(q)**2) or "
+                "I(log(cost) - log(price))."
+            )
+
+
 def _evaluate(
     text: str, table: pd.DataFrame, *, allow_missing: bool = False, numbers_only: bool = False
 ) -> Design:
     try:
-        formula = Formula(_alias_keywords(tidy(text), table))
+        respelled = _respell_columns(tidy(text), table)
+        formula = Formula(respelled)
         if not hasattr(formula, "differentiate") or hasattr(formula, "_structure"):
             raise ValueError(f"The terms {text!r} must be one sum, without '~' or '|'.")
+        _refuse_arithmetic(respelled, formula, numbers_only)
         columns = _clean_columns(formula, table, allow_missing, numbers_only)
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)

@@ -10,14 +10,22 @@ import pandas as pd
 
 _WHOLE = re.compile(r"([+-]?[0-9]+)(?:\.0*)?")
 _DECIMAL = re.compile(r"[+-]?[0-9]*\.[0-9]+")
+_GARBLED = re.compile("[\x00\ufffd]|Ã[^A-Z ]|ÿþ|ï»¿")
 _DIGITS = re.compile(r"([0-9]+)")
 
 
 def tidy(label: Any) -> Any:
     """Text without stray spaces or byte-order marks, and with its accents in one form."""
     if isinstance(label, str):
-        return unicodedata.normalize("NFC", label.replace("\ufeff", "").strip())
+        return unicodedata.normalize(
+            "NFC", label.replace("\ufeff", "").replace("\xa0", " ").strip()
+        )
     return label.item() if isinstance(label, np.number | np.bool_) else label
+
+
+def looks_garbled(label: Any) -> bool:
+    """Whether text bears the marks of having been read in the wrong encoding."""
+    return bool(_GARBLED.search(str(label)))
 
 
 def label_key(label: Any) -> Hashable:
@@ -109,5 +117,7 @@ def match_labels(
         ]
         if {str(x).casefold() for x in missing} & {str(x).casefold() for x in extra}:
             parts.append("Some differ only in letter case.")
+        if any(looks_garbled(label) for label in missing + extra):
+            parts.append("Some look garbled: give read_csv the file's encoding=.")
         raise ValueError(f"The ids of {wanted_in} and {offered_in} differ. " + " ".join(parts))
     return np.array([there[k] for k in here], dtype=np.int64)

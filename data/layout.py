@@ -25,7 +25,7 @@ class Layout:
     positions : numpy.ndarray or None
         Where the periods lie in time; None if their labels do not tell their order.
     unit_name, time_name : hashable or None
-        The columns that the user named.
+        The columns that the user named, or the name of the index that holds the units.
     """
 
     units: pd.Index
@@ -53,7 +53,7 @@ class Layout:
         return grid
 
 
-def _index_labels(table: pd.DataFrame, time: Any) -> np.ndarray:
+def _unit_index(table: pd.DataFrame, time: Any) -> pd.Index:
     index = table.index
     if isinstance(index, pd.MultiIndex) and time is not None and time in index.names:
         index = index.droplevel(time)
@@ -62,7 +62,7 @@ def _index_labels(table: pd.DataFrame, time: Any) -> np.ndarray:
             f"The table's index has the levels {list(index.names)!r}. Say which is which with "
             "unit= and time=, naming the levels first if they have no names."
         )
-    return label_column(pd.DataFrame({"index": index}, index=table.index), "index")
+    return index
 
 
 def _refuse_split_labels(
@@ -92,7 +92,11 @@ def read_layout(table: pd.DataFrame, unit: Any = None, time: Any = None) -> Layo
     """
     if unit is not None and unit == time:
         raise ValueError(f"unit and time must be different columns, but both are {unit!r}.")
-    ids = _index_labels(table, time) if unit is None else label_column(table, unit)
+    if unit is None:
+        index = _unit_index(table, time)
+        ids, name = label_column(pd.DataFrame({"index": index}, table.index), "index"), index.name
+    else:
+        ids, name = label_column(table, unit), unit
     codes, labels = pd.factorize(ids)
     by_label = sorted(range(len(labels)), key=lambda i: natural_order(labels[i]))
     unit_index, units = _relabel(codes, labels, by_label)
@@ -126,4 +130,4 @@ def read_layout(table: pd.DataFrame, unit: Any = None, time: Any = None) -> Layo
             f"{who} has duplicate {rows} for period {when} of column {time!r}. "
             f"In all, {repeated.sum():,} rows repeat a unit and period."
         )
-    return Layout(storable(units), storable(periods), unit_index, time_index, positions, unit, time)
+    return Layout(storable(units), storable(periods), unit_index, time_index, positions, name, time)

@@ -80,7 +80,8 @@ def _text_positions(texts: Sequence[str], name: Any) -> np.ndarray | None:
         return positions
     numbered = [re.fullmatch(r"([^0-9]*)([0-9]+)([^0-9]*)", text) for text in lowered]
     if len({match and (match[1], match[3]) for match in numbered}) == 1 and numbered[0]:
-        return np.array([int(match[2]) for match in numbered if match], dtype=float)
+        sign = -1 if numbered[0][1].replace(" ", "") == "t-" else 1
+        return sign * np.array([int(match[2]) for match in numbered if match], dtype=float)
     return None
 
 
@@ -113,6 +114,23 @@ def evenly_spaced(positions: np.ndarray) -> bool:
     return bool(np.allclose(steps, steps[:1], rtol=1e-2)) if len(steps) else True
 
 
+def _as_stated(
+    labels: Sequence[Any], name: Any, read: np.ndarray | None, stated: list[Any]
+) -> np.ndarray:
+    """The user's order, as of July to June, unless it contradicts years or numbers."""
+    positions = np.array([stated.index(label) for label in labels], dtype=float)
+    if read is None:
+        return positions
+    if np.array_equal(np.argsort(read), np.argsort(positions)):
+        return read
+    if all(re.search(r"[0-9]{2}|^[0-9]$", str(label)) for label in labels) or len(labels) > 12:
+        raise ValueError(
+            f"The ordered categories of column {name!r} ({first_few(stated)}) are not in the order "
+            "of time that their labels tell. Reorder them, or make the column plain."
+        )
+    return positions
+
+
 def order_periods(
     labels: Sequence[Any], name: Any, stated: Sequence[Any] | None = None
 ) -> tuple[np.ndarray, np.ndarray | None]:
@@ -125,7 +143,7 @@ def order_periods(
     name : hashable
         Their column, for error messages.
     stated : sequence, optional
-        The categories of an ordered categorical, used where the labels do not tell the time.
+        The categories of an ordered categorical, which say the order.
 
     Returns
     -------
@@ -136,8 +154,8 @@ def order_periods(
         "wet" and "dry": the order is then alphabetical, and means nothing.
     """
     positions = _positions(labels, name)
-    if positions is None and stated is not None:
-        positions = np.array([list(stated).index(label) for label in labels], dtype=float)
+    if stated is not None:
+        positions = _as_stated(labels, name, positions, list(stated))
     if positions is None:
         return np.array(sorted(range(len(labels)), key=lambda i: natural_order(labels[i]))), None
     order = np.argsort(positions, kind="stable")

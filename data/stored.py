@@ -7,5 +7,8 @@ FORMAT_VERSION = 1
 FORMAT_VARIABLE = "econzoo_format"
 SETTINGS_DIM = "econzoo_settings"
 
+# Along each labelled dimension, its positions: stored indices are wrong once it is cut or sorted.
+ORDER_PREFIX = "econzoo_order_"
+
 # A sparse matrix is three vectors, named after it with these endings, along "<name>_link".
 SPARSE_PARTS = ("row", "column", "value")

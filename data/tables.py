@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from econzoo.data.labels import first_few, tidy
+from econzoo.data.labels import first_few, looks_garbled, tidy
 
 # Ways to write a number that read_csv leaves as text, each with its cure.
 _NUMBER_FORMS = (
@@ -19,7 +19,7 @@ _NUMBER_FORMS = (
     (r"[+-]?[0-9]{1,3}(\s[0-9]{3})*(,[0-9]+)?", 'decimal="," and thousands=" "'),
     (r"[+-]?[0-9]{1,3}('[0-9]{3})*(\.[0-9]+)?", 'thousands="\'"'),
 )
-_NUMBER_LIKE = re.compile(r"[(+\-\u2212$€£¥\s]*[.,]?[0-9][0-9.,'\s]*([eE][+-]?[0-9]+)?[%$€£¥)\s]*")
+_NUMBER_LIKE = re.compile(r"[(+\-\u2212$€£¥\s]*[.,]?\d[\d.,'\uff0e\s]*([eE][+-]?\d+)?[-%$€£¥)\s]*")
 
 
 def read_table(data: Any) -> pd.DataFrame:
@@ -65,7 +65,7 @@ def describe_rows(table: pd.DataFrame | pd.Series, rows: np.ndarray) -> str:
 
 def _hint_for_missing_column(table: pd.DataFrame, name: str) -> str:
     names = [str(column) for column in table.columns]
-    if any(re.search("[\x00\ufffd]|Ã.|ÿþ|ï»¿", column) for column in names):
+    if any(looks_garbled(column) for column in names):
         return "The names look garbled: give read_csv the file's encoding=."
     for separator in (";", "\t", "|", ","):
         if len(names) <= 2 and separator in names[0]:
@@ -124,7 +124,7 @@ def _cure_for_text(texts: list[str]) -> str:
     fits = [cure for form, cure in _NUMBER_FORMS if all(re.fullmatch(form, n) for n in numbers)]
     cures = []
     if not fits:
-        cures.append("converters= to remove signs such as % and $")
+        cures.append("converters= to respell them as plain numbers, without signs such as % or $")
     elif fits[0] == 'thousands=","' and 'decimal=","' in fits:
         cures.append('thousands="," or decimal=",", whichever the comma means')
     elif fits[0] is not None:

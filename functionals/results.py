@@ -8,7 +8,13 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from econzoo.data.stored import FORMAT_VARIABLE, FORMAT_VERSION, SETTINGS_DIM, SPARSE_PARTS
+from econzoo.data.stored import (
+    FORMAT_VARIABLE,
+    FORMAT_VERSION,
+    ORDER_PREFIX,
+    SETTINGS_DIM,
+    SPARSE_PARTS,
+)
 
 
 def read_group(idata: Any, name: str) -> xr.Dataset | None:
@@ -67,6 +73,20 @@ class Result:
         return sparse.csr_array((values, (rows, columns)), shape=(size, size))
 
 
+def _check_whole(posterior: xr.Dataset, constants: xr.Dataset, sizes: dict[str, int]) -> None:
+    for dim, size in sizes.items():
+        if ORDER_PREFIX + dim not in constants:  # pruned by pm.do
+            continue
+        whole = np.array_equal(constants[ORDER_PREFIX + dim], np.arange(size))
+        if not whole or (
+            dim in posterior.coords and not np.array_equal(posterior[dim], constants[dim])
+        ):
+            raise ValueError(
+                f"This result was cut or reordered along {dim!r}, and no longer matches its "
+                "model. Pass the whole result, and select from what comes back."
+            )
+
+
 def read_result(idata: Any, factory: str, draws: int | None = None) -> Result:
     """Check that ``idata`` came from the named factory, and open it.
 
@@ -99,6 +119,7 @@ def read_result(idata: Any, factory: str, draws: int | None = None) -> Result:
     posterior = read_group(idata, "posterior")
     if posterior is None or not {"chain", "draw"} <= set(posterior.dims):
         raise ValueError("This result has no posterior with chain and draw: run pm.sample first.")
+    _check_whole(posterior, constants, settings["dim_sizes"])
     observed = read_group(idata, "observed_data")
     observed = xr.Dataset() if observed is None else observed
     return Result(thin(posterior, draws), constants, observed, settings)

@@ -8,7 +8,13 @@ import numpy as np
 import pymc as pm
 from scipy import sparse
 
-from econzoo.data.stored import FORMAT_VARIABLE, FORMAT_VERSION, SETTINGS_DIM, SPARSE_PARTS
+from econzoo.data.stored import (
+    FORMAT_VARIABLE,
+    FORMAT_VERSION,
+    ORDER_PREFIX,
+    SETTINGS_DIM,
+    SPARSE_PARTS,
+)
 
 SAMPLERS = ("auto", "paper", "nuts")
 
@@ -55,8 +61,13 @@ def new_model(coords: Mapping[str, Any]) -> pm.Model:
 
 def stamp(factory: str, **settings: Any) -> None:
     """Record, in the current model, its factory's name, its settings and the format version."""
-    label = json.dumps({"model": factory, **settings}, default=lambda value: value.tolist())
-    pm.modelcontext(None).add_coord(SETTINGS_DIM, [label])
+    model = pm.modelcontext(None)
+    # Observations are left free to change in number, for pm.set_data.
+    sizes = {d: len(labels) for d, labels in model.coords.items() if labels and d != "observation"}
+    for dim, size in sizes.items():
+        pm.Data(ORDER_PREFIX + dim, np.arange(size, dtype=np.int32), dims=dim)
+    record = {"model": factory, "dim_sizes": sizes, **settings}
+    model.add_coord(SETTINGS_DIM, [json.dumps(record, default=lambda value: value.tolist())])
     pm.Data(FORMAT_VARIABLE, np.array([FORMAT_VERSION]), dims=SETTINGS_DIM)
 
 

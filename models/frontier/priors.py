@@ -25,11 +25,11 @@ class FrontierPriors:
         The shape of the inverse gamma prior on ``mean_inefficiency``. Larger values hold it more
         firmly to ``median_efficiency``.
     beta_mean, beta_sd : float or mapping of term to float, optional
-        Normal priors on the coefficients. A term without ``beta_sd`` gets ``beta_spread`` times
-        the standard deviation of the response over its own. The intercept's default is set at
-        the regressors' means, and centred on the response's, so that units do not matter.
+        Independent normal priors on the coefficients. The terms without ``beta_sd`` share
+        Zellner's g-prior, centred on a flat frontier at the response's mean, so that neither
+        their units nor their origins matter.
     beta_spread : float
-        The width of those defaults.
+        The g-prior's width: how many standard deviations of the response a term may explain.
     noise_scale, effect_scale : float, optional
         The scales of the half-normal priors on ``sigma_noise`` and ``sigma_effect``. By default,
         the standard deviation of the response.
@@ -108,17 +108,17 @@ def _coefficient_prior(
     x, y = spec.x, spec.y
     given_mean = _by_term("beta_mean", priors.beta_mean, spec.terms)
     given_sd = _by_term("beta_sd", priors.beta_sd, spec.terms)
-    constant = np.ptp(x, axis=0) == 0
-    if constant.any():
-        default_sd = y.std() / np.where(constant, np.abs(x[0]), x.std(axis=0))
-    else:  # the terms must then carry the response's level too
-        default_sd = np.sqrt(np.mean(y**2) / np.mean(x**2, axis=0))
-    mean = np.nan_to_num(given_mean)
-    root = np.diag(1 / np.where(np.isnan(given_sd), priors.beta_spread * default_sd, given_sd))
-    for k in np.flatnonzero(constant & np.isnan(given_mean) & np.isnan(given_sd)):
-        root[k] = x.mean(axis=0) / (priors.beta_spread * y.std())
+    given, mean = ~np.isnan(given_sd), np.nan_to_num(given_mean)
+    # A g-prior, since one by term would be tight across terms as alike as a year and its square.
+    fitted, spread = np.where(given, 0.0, x), np.sqrt(np.mean(y**2))
+    for k in np.flatnonzero((np.ptp(x, axis=0) == 0) & ~given & np.isnan(given_mean)):
+        fitted, spread = np.where(given, x.mean(axis=0), x), y.std()
         mean[k] = (y.mean() - x.mean(axis=0) @ mean) / x[0, k]
-    return mean, root
+    rows = [
+        fitted / (priors.beta_spread * spread * np.sqrt(len(y))),
+        np.diag(np.nan_to_num(1 / given_sd)),
+    ]
+    return mean, np.linalg.qr(np.vstack(rows), mode="r")
 
 
 def scale_priors(priors: FrontierPriors, spec: Specification) -> Hyperparameters:

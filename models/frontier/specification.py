@@ -15,6 +15,8 @@ from econzoo.data.tables import read_table
 from econzoo.data.weights import read_weights, row_standardise
 from econzoo.models.common import check_choice, check_flag
 
+_WIDEST_LOG_RESIDUAL = 3.0
+
 
 @dataclass(frozen=True)
 class Options:
@@ -158,6 +160,13 @@ def specify(
     if residuals.std() <= 1e-10 * np.abs(y).max():
         raise ValueError(
             f"The terms fit {left!r} exactly, which leaves no inefficiency to estimate."
+        )
+    if residuals.std() > _WIDEST_LOG_RESIDUAL:
+        warnings.warn(
+            f"The residuals of {left!r} have a standard deviation of {residuals.std():.3g}, too "
+            "large for a logarithm. Efficiency means something only if the response is a log.",
+            UserWarning,
+            stacklevel=3,
         )
     limits = read_constraints(constraints, terms)
     varying = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.abs(x[0]))

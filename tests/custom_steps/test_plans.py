@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 from pymc.sampling.mcmc import assign_step_methods
 
+from econzoo import data, models
 from econzoo.custom_steps import FrontierGibbs, memory
 from econzoo.custom_steps.fused import draw_chain
 from econzoo.custom_steps.plan import PlannedStep
@@ -38,8 +39,11 @@ def test_acceptance_rates_are_reported(serial):
 
 
 def test_starts_are_overdispersed():
-    step = FrontierGibbs(model=tiny_model())
-    posterior = draw_chain(step, 1000, tune=100, random_seed=1)
+    # With fewer rows the data cannot rule out zero noise, and log(sigma) has no typical width.
+    firms = data.simulate_frontier(units=49, periods=6, random_seed=1)
+    layout = {"weights": firms.weights, "unit": "unit", "time": "time"}
+    step = FrontierGibbs(model=models.spatial_frontier("y ~ x", firms.data, kind="cost", **layout))
+    posterior = draw_chain(step, 300, tune=100, random_seed=1)
     starts = [step.start() for _ in range(200)]
     for name, pick in (("sigma_noise", np.log), ("rho", np.array), ("beta", lambda b: b[..., 1])):
         spread = np.std(pick(np.array([start[name] for start in starts])))
@@ -53,6 +57,16 @@ def test_initvals_are_honoured(monkeypatch):
     first, second = loaded[-2:]
     assert (first["rho"], second["sigma_noise"]) == pytest.approx((0.125, 3.0))
     assert first["mean_inefficiency"] != second["mean_inefficiency"]
+
+
+def test_options_for_nuts_get_an_explanation():
+    with pytest.raises(ValueError, match=r"needs no target_accept.*sampler='nuts'"):
+        sample(tiny_model(), target_accept=0.9)
+
+
+def test_a_named_nuts_sampler_is_used(monkeypatch):
+    monkeypatch.setattr(pm.sampling.mcmc, "_sample_external_nuts", lambda sampler, **_: sampler)
+    assert sample(tiny_model(), nuts_sampler="nutpie") == "nutpie"
 
 
 def test_the_progress_bar_runs(capsys):

@@ -23,6 +23,10 @@ IN_ORDER = {
     "months as numbers": [201911, 201912, 202001, 202002],
     "day first": (MONTHS + pd.Timedelta(days=14)).strftime("%d.%m.%Y"),
     "month first": (MONTHS + pd.Timedelta(days=14)).strftime("%m/%d/%y"),
+    "counted back": ["t-4", "t-3", "t-2", "t-1"],
+    "a financial year": pd.Categorical(
+        ["Q3", "Q4", "Q1", "Q2"], ["Q3", "Q4", "Q1", "Q2"], ordered=True
+    ),
     "ordered categories": pd.Categorical(list("zyxa"), list("zyxa"), ordered=True),
     **{form: MONTHS.strftime(form) for form in ("%Y-%m-%d", "%Y-%m", "%b %Y", "%b-%y", "%d %B %Y")},
 }
@@ -71,6 +75,10 @@ def test_look_alike_ids_that_share_a_period_are_different_units():
         ({"unit": ["North", "north"], "time": [1, 2]}, "one id in several ways"),
         ({"unit": [7, "007"], "time": [1, 2]}, "one id in several ways"),
         ({"unit": [1, 2], "time": ["2020-01-05", "2020-1-5"]}, "one period in two ways"),
+        (
+            {"unit": 1, "time": pd.Categorical(["9", "10"], ordered=True)},
+            "not in the order of time",
+        ),
         ({"unit": 1, "time": ["01/02/2020", "02/01/2020"]}, "day or the month first"),
     ],
 )

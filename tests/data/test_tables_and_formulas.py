@@ -69,6 +69,16 @@ def test_a_column_may_be_called_yield():
     np.testing.assert_array_equal(response.matrix[:, 0], np.log(CLEAN["y"]))
 
 
+def test_formula_operators_that_mean_something_are_allowed():
+    _, design = read(CLEAN, "y ~ (x + log( x ))**2 + {x ** 3} - 1")
+    assert design.terms == ("x", "log(x)", "x ** 3", "x:log(x)")
+
+
+def test_a_dotted_name_is_a_column_and_not_an_attribute():
+    _, design = read(CLEAN.assign(**{"x.size": 2.0}), "y ~ 0 + I(x / x.size)")
+    np.testing.assert_array_equal(design.matrix[:, 0], CLEAN["x"] / 2)
+
+
 def test_category_labels_are_text():
     _, design = read(CLEAN.replace({"kind": {"c": "{1/0}"}}), "y ~ kind + I(kind == 'b'):x")
     assert "kind[T.{1/0}]" in design.terms
@@ -107,6 +117,13 @@ def test_bad_tables(table, message):
         read(table)
 
 
+@pytest.mark.parametrize("spelling", ["{}.5-", "({})", "${}", "{} kg", "\uff11\uff0e{}"])
+def test_oddly_spelled_numbers_never_become_categories(spelling):
+    table = pd.DataFrame({"y": 1.0, "x": [spelling.format(i % 20) for i in range(30)]})
+    with pytest.raises(ValueError, match="'x' holds text"):
+        read(table, "y ~ x")
+
+
 def test_numbers_read_as_text_never_become_categories():
     with pytest.raises(ValueError, match='decimal=","'):
         read(CLEAN.assign(x=["1,5", "2,5", "1,5", "2", "2", "2,5"]), "y ~ x")
@@ -121,6 +138,13 @@ def test_numbers_read_as_text_never_become_categories():
         ("y ~ net income", "backticks"),
         ("y ~ logg(x)", "logg"),
         ("y / x ~ kind", r"inside I\(\)"),
+        ("log(y) - log(x) ~ kind", r"inside I\(\)"),
+        ("(y - 1) ~ kind", r"inside I\(\)"),
+        ("y**2 ~ kind", r"inside I\(\)"),
+        ("y ~ log(x) + log(x)**2", r"inside I\(\)"),
+        ("y ~ x + (x)^2", r"inside I\(\)"),
+        ("y ~ log(x) * log(x)", r"inside I\(\)"),
+        ("y ~ kind + (x - log(x))", r"inside I\(\)"),
         ("kind ~ x", "'kind' holds text"),
     ],
 )

@@ -54,6 +54,14 @@ def test_labelled_forms(form, spell):
     np.testing.assert_array_equal(read(FORMS[form], [spell(IDS[i]) for i in SHUFFLE[::-1]]), MATRIX)
 
 
+def test_a_maps_column_is_found_by_the_name_of_the_tables_index():
+    numbered = MAP.assign(unit=range(5)).iloc[SHUFFLE].reset_index(drop=True)
+    table = pd.DataFrame({"y": 0.0}, index=pd.RangeIndex(5, name="unit"))
+    np.testing.assert_array_equal(
+        read_weights(numbered, read_layout(read_table(table))).toarray(), MATRIX
+    )
+
+
 def test_direction_is_kept():
     one_way = {2: [7], 7: [10], 10: [31], 31: [], 40: []}
     for weights in (W(one_way, silence_warnings=True), Graph.from_dicts(one_way), np.triu(MATRIX)):

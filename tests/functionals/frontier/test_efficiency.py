@@ -82,6 +82,12 @@ def test_a_half_normal_cross_section_without_weights():
     np.testing.assert_allclose(frontier.signal_to_noise(idata), sd / idata.posterior["sigma_noise"])
 
 
+@pytest.mark.parametrize("units", [[1, 0, *range(2, 9)], [0, 1, 2], 4])
+def test_a_result_cut_or_reordered_by_unit_is_refused(idata, units):
+    with pytest.raises(ValueError, match="cut or reordered along 'unit'"):
+        frontier.efficiency(idata.sel(unit=units))
+
+
 def test_bad_arguments(idata):
     with pytest.raises(ValueError, match="measure must be one of"):
         frontier.efficiency(idata, "total")

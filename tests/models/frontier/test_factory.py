@@ -81,6 +81,22 @@ def test_default_priors_do_not_depend_on_units():
     assert densities[0] == pytest.approx(densities[1])
 
 
+def test_default_priors_do_not_depend_on_origins():
+    """A year and its square are nearly collinear, and priors by term once erased the curve."""
+    densities = []
+    for origin in (0, 2010):
+        model = build(FIRMS.data.assign(year=FIRMS.data["time"] + origin), "y ~ year + I(year**2)")
+        prior = model.compile_logp([model["beta"]], mode="FAST_COMPILE")
+        curves = [c * np.array([origin**2, -2.0 * origin, 1]) for c in (0.0, 0.03)]
+        densities.append(np.diff([prior(model.initial_point() | {"beta": b}) for b in curves]))
+    assert densities[0] == pytest.approx(densities[1], rel=1e-5)
+
+
+def test_a_response_in_levels_is_warned_of():
+    with pytest.warns(UserWarning, match="too large for a logarithm"):
+        build(FIRMS.data.assign(y=1000 * FIRMS.data["y"]))
+
+
 def test_draws_keep_to_more_constraints_than_terms():
     constraints = ["x >= 0", "Intercept >= 0", "Intercept + 2 * x <= 2.5"]
     beta = draw_chain(build(constraints=constraints), 200, tune=50, random_seed=1)["beta"]
