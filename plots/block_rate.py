@@ -109,7 +109,7 @@ def winners_and_losers(
     ax.use_sticky_edges = False
     ax.margins(y=0.12)
     largest = 1.0 if share_of_income else float(gain["income"].max())  # the scale of rounding
-    for place, part in zip(places, parts, strict=True):
+    for place, part in enumerate(parts, start=1):
         winners = float((part > 1e-12 * largest).sum() / part.notnull().sum())
         ax.text(place, 1.01, f"{winners:.0%}", ha="center", transform=ax.get_xaxis_transform())
     ax.set_title("Share of households that gain", fontsize="medium", pad=18)

@@ -78,7 +78,7 @@ def _labelled(before: Tariff, after: Tariff, output: int, *arrays: ArrayLike) ->
         both = evaluate(old, new, income=income, scale=scale, price_effect=a, income_effect=b)
         return both[output].copy()[()]
 
-    series = [array for array in arrays if hasattr(array, "iloc")]
+    series: list[Any] = [array for array in arrays if hasattr(array, "iloc")]
     if any(not other.index.equals(series[0].index) for other in series[1:]):
         raise ValueError("The pandas inputs have different indexes: align them first.")
     return xr.apply_ufunc(compute, *arrays, keep_attrs=False)

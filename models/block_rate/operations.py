@@ -18,7 +18,7 @@ from econzoo.data.tariffs import TariffTable
 
 def _writable(array: Any) -> np.ndarray:
     """The one kind of array that the kernels are compiled for."""
-    return np.require(array, np.float64, "CW")
+    return np.require(array, np.float64, ["C", "W"])
 
 
 class _KernelOp(Op):
