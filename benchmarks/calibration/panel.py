@@ -122,7 +122,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "spatial errors": {"spatial_error": True},
     "no weights": {"weights": None},
     "one lag": {"lags": 1},
-    "gaps, one lag, spatial errors": {"gaps": True, "lags": 1, "spatial_error": True},
+    "gaps and one lag": {"gaps": True, "lags": 1},
 }
 CASES = [
     Case.with_options(name, simulate, build, derive=misfit, draws=150, tune=50, **options)

@@ -39,25 +39,14 @@ class System:
 
     def labels(self, dim: str) -> np.ndarray:
         """The labels of a dimension, as the factory made them."""
-        groups = (self.result.constants, self.result.observed, self.result.posterior)
-        for group in groups:
-            if dim in group.coords:
-                return group[dim].to_numpy()
-        return np.array([], dtype=object)
+        constants = self.result.constants
+        return constants[dim].to_numpy() if dim in constants.coords else np.array([], dtype=object)
 
     def draws(self, name: str, *dims: str) -> np.ndarray:
         """A variable as (sample, *dims)."""
         value = self.result[name]
-        if value.ndim != 2 + len(dims) or any(
-            value.sizes.get(dim, 0) != len(self.labels(dim)) > 0
-            for dim in dims
-            if dim in value.dims
-        ):
-            raise ValueError(f"This needs all of {name!r}, but the result holds only a selection.")
-        if set(dims) <= set(value.dims):
+        if set(dims) <= set(value.dims):  # what pm.do set may have other names
             value = value.transpose("chain", "draw", *dims)
-            # Follow the factory's order, should the posterior have been sorted since.
-            value = value.sel({dim: self.labels(dim) for dim in dims if dim in value.coords})
         return value.to_numpy().reshape(self.count, *value.shape[2:])
 
     def label(self, values: np.ndarray, **coords: Any) -> xr.DataArray:

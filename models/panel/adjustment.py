@@ -6,17 +6,11 @@ That doubles each trace's real part and each log-determinant.
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad
 from pytensor.tensor.variable import TensorVariable as Tensor
 
 from econzoo.custom_steps.panel_problem import Panel
 from econzoo.data.log_determinant import SpectralRule
-
-
-def is_stable(matrices: Tensor) -> Tensor:
-    """Whether every eigenvalue of each matrix lies inside the unit circle."""
-    values = pt.linalg.eig(disconnected_grad(matrices))[0]
-    return pt.all(pt.abs(values) < 1, axis=-1)
+from econzoo.models.panel.stable import is_stable
 
 
 def log_determinant(values: Tensor, rule: SpectralRule) -> Tensor:

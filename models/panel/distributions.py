@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.tensor.variable import TensorVariable as Tensor
 
-from econzoo.models.panel.adjustment import is_stable
+from econzoo.models.panel.stable import is_stable
 
 
 class Rescale(Transform):
@@ -97,5 +97,6 @@ def stable_matrix(name: str, sd: np.ndarray, bounds: tuple[float, float], **opti
         logp=partial(_stable_logp, *disc),
         support_point=_zero,
         signature="(q,q)->(q,q)",
+        class_name="PanelSpillovers",
         **options,
     )

@@ -1,5 +1,6 @@
 """The PyMC model of a specified panel."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ from econzoo.models.panel.likelihood import Responses, initial_responses, spatia
 from econzoo.models.panel.specification import Specification
 
 _COVARIANCE = ("response", "other_response")
+
+# These two draw through SciPy by design, and a user can do nothing about the notice.
+warnings.filterwarnings("ignore", "Numba will use object mode to run Panel(Responses|Spillovers)")
 
 
 def _coords(spec: Specification) -> dict[str, Any]:
@@ -44,10 +48,6 @@ def _record(name: str, values: np.ndarray, *dims: str) -> None:
     model.register_data_var(pt.constant(values, name=name), dims=dims)
 
 
-def _gaps_along(panel: Panel, axis: int) -> np.ndarray:
-    return np.bincount(panel.gaps[:, axis], minlength=panel.responses.shape[axis])
-
-
 def _record_all(spec: Specification) -> None:
     panel, rule, layout = spec.panel, spec.panel.rule, spec.layout
     stamp(
@@ -60,18 +60,14 @@ def _record_all(spec: Specification) -> None:
         time=None if layout.time_name is None else str(layout.time_name),
         terms=spec.reusable_terms,
         log_determinant_error=rule.error,
+        internal=["y_missing"],
     )
     _record("spectrum", np.c_[rule.nodes.real, rule.nodes.imag, rule.counts], "node", "node_part")
     if panel.weights is not None:
         links = panel.weights.tocoo()
         for part, values in zip(SPARSE_PARTS, (links.row, links.col, links.data), strict=True):
             _record(f"weights_{part}", values, "weights_link")
-    # A result keeps only the labels that some variable uses, and y may be a plain vector.
-    _record("gaps_per_unit", _gaps_along(panel, 0), "unit")
-    _record("gaps_per_period", _gaps_along(panel, 1)[panel.lags :], "time")
-    _record("gaps_per_response", _gaps_along(panel, 2), "response")
     if panel.lags:
-        _record("gaps_per_initial_period", _gaps_along(panel, 1)[: panel.lags], "initial_time")
         recent = panel.responses[:, : -panel.lags - 1 : -1]
         _record("recent_y", np.ascontiguousarray(recent), "unit", "lag", "response")
     if len(panel.gaps):
@@ -161,6 +157,7 @@ def build_model(spec: Specification, priors: PriorValues) -> pm.Model:
             random=responses.random,
             logp=responses.logp,
             signature=f"{','.join(axes)}->{axes[0]}",
+            class_name="PanelResponses",
             observed=observed,
             dims=dims,
         )

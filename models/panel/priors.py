@@ -20,7 +20,7 @@ class PanelPriors:
     ----------
     beta_mean, beta_sd : float or array of shape (term, response)
         Independent normals. By default a slope's standard deviation is ten times the response's
-        over the regressor's, and the intercept's covers what such slopes imply.
+        over that of the regressor given the others. The intercept's covers the level too.
     phi_bounds : (float, float)
         Limits of the uniform prior on a diagonal ``phi``. By default, the whole stable range.
     phi_sd : float or array of shape (source, response)
@@ -140,10 +140,18 @@ def _residual_variance(response: np.ndarray, others: np.ndarray, spent: int = 0)
     return float(((response - others @ np.linalg.lstsq(others, response)[0]) ** 2).sum() / left)
 
 
-def _spread(columns: np.ndarray) -> np.ndarray:
-    """Standard deviations; for a constant column, its size."""
-    size, sd = np.abs(columns).max(axis=0), columns.std(axis=0)
-    return np.where(sd > 1e-9 * size, sd, np.where(size > 0, size, 1.0))
+def _coefficient_sd(columns: np.ndarray, response_sd: np.ndarray, level: Any = 0.0) -> np.ndarray:
+    """The marginal widths of a g-prior, plus room to carry the responses' level.
+
+    Each column counts only for what the others do not explain, so that terms such as a year and
+    its square are left free to take large coefficients that nearly cancel.
+    """
+    sizes = np.sqrt((columns**2).mean(axis=0))
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    inverse = np.linalg.pinv(columns / sizes, rcond=1e-10)
+    widths = np.maximum(np.sqrt(len(columns)) * np.linalg.norm(inverse, axis=1), 1.0)
+    carried = np.outer(np.abs(inverse.sum(axis=1)), np.abs(level))
+    return _WIDTH * (np.outer(widths, response_sd) + carried) / sizes[:, None]
 
 
 def resolve(priors: PanelPriors, panel: Panel) -> PriorValues:
@@ -153,7 +161,8 @@ def resolve(priors: PanelPriors, panel: Panel) -> PriorValues:
     observed[*panel.gaps.T] = np.nan
     seen = ~np.isnan(observed[:, lags:])
     level = np.nanmean(observed, axis=(0, 1))
-    response_sd = _spread(np.where(np.isnan(observed), level, observed).reshape(-1, size))
+    response_sd = np.nanstd(observed, axis=(0, 1))
+    response_sd = np.where(response_sd > 0, response_sd, 1.0)
 
     columns = panel.columns(panel.responses)
     means = columns.mean(axis=1)
@@ -170,15 +179,13 @@ def resolve(priors: PanelPriors, panel: Panel) -> PriorValues:
     error = _wishart(priors, "error", within)
     effect = _wishart(priors, "effect", np.maximum(between, within / periods) / 10)
 
-    regressors = panel.regressors.reshape(units * periods, -1)
+    if panel.effects == "fixed":
+        changes = panel.regressors - panel.regressors.mean(axis=1, keepdims=True)
+        beta_sd = _coefficient_sd(changes.reshape(units * periods, -1), response_sd)
+    else:
+        beta_sd = _coefficient_sd(panel.regressors.reshape(units * periods, -1), response_sd, level)
     controls = panel.controls(panel.responses)
-    spread = _spread(regressors)
-    beta_sd = _WIDTH * response_sd / spread[:, None]
-    # A constant, or a full set of dummies, must carry the level and offset the other terms'.
-    offset = np.abs(level) + response_sd * (np.abs(regressors.mean(axis=0)) / spread).sum()
-    constant = np.ptp(regressors, axis=0) == 0
-    carries = constant if constant.any() else np.isin(regressors, (0.0, 1.0)).all(axis=0)
-    beta_sd[carries] += _WIDTH * offset / spread[carries, None]
+    centred = (controls - controls.mean(axis=0)) * (np.ptp(controls, axis=0) > 0)
     ratios = response_sd / response_sd[:, None]
 
     _, when, which = panel.gaps.T
@@ -188,7 +195,7 @@ def resolve(priors: PanelPriors, panel: Panel) -> PriorValues:
         spreads = np.nanstd(observed[:, :lags], axis=0, ddof=1)
         gap_mean[initial] = np.nanmean(observed[:, :lags], axis=0)[at]
         gap_sd[initial] = np.where(spreads > 0, spreads, response_sd)[at]
-    slope_sd = _WIDTH * response_sd / _spread(controls)[:, None]
+    slope_sd = _coefficient_sd(centred, response_sd)
     return PriorValues(
         beta_mean=_chosen(priors, "beta_mean", np.zeros_like(beta_sd)),
         beta_sd=_chosen(priors, "beta_sd", beta_sd),

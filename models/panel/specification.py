@@ -17,6 +17,8 @@ from econzoo.data.weights import read_weights, row_standardise
 
 # Relative variation below this is rounding.
 _CONSTANT = 1e-9
+# The sampler squares this, and must keep a few digits.
+_NEARLY_COLLINEAR = 3e-7
 # In units of the log posterior.
 _LOG_DETERMINANT_WARNING = 0.1
 
@@ -135,6 +137,16 @@ def _rows(values: np.ndarray) -> np.ndarray:
     return values.reshape(values.shape[0] * values.shape[1], values.shape[2])
 
 
+def _check_terms(matrix: np.ndarray, terms: tuple[str, ...]) -> None:
+    check_rank(matrix, terms)
+    triangle = np.linalg.qr(matrix / np.linalg.norm(matrix, axis=0), mode="r")
+    if (close := np.abs(triangle.diagonal()) < _NEARLY_COLLINEAR).any():
+        raise ValueError(
+            f"The term {terms[int(close.argmax())]!r} is too nearly collinear with earlier ones "
+            "to compute with. Subtract a typical value first, as in I((year - 1980)**3)."
+        )
+
+
 def _regressors(
     design: Design, layout: Layout, modelled: np.ndarray, effects: str, lags: int
 ) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -151,7 +163,7 @@ def _regressors(
             "remove those units or periods."
         )
     if effects != "fixed":
-        check_rank(_rows(grid), terms)
+        _check_terms(_rows(grid), terms)
         return np.ascontiguousarray(grid), terms
     kept = [k for k, term in enumerate(terms) if term != "Intercept"]
     grid, terms = np.ascontiguousarray(grid[..., kept]), tuple(terms[k] for k in kept)
@@ -161,7 +173,7 @@ def _regressors(
             'absorb it. Remove it from the formula, or pass effects="random".'
         )
     try:
-        check_rank(_rows(_within(grid)), terms)
+        _check_terms(_rows(_within(grid)), terms)
     except ValueError as error:
         raise ValueError(
             f"{error} This is so once fixed effects take out each unit's mean."

@@ -1,8 +1,10 @@
 """The kernels' conditionals against model.logp(), and both against dense algebra."""
 
 import numpy as np
+import pytensor
 import pytest
 from pymc.model.transform.conditioning import remove_value_transforms
+from pytensor.graph import rewrite_graph
 from scipy import stats
 
 from econzoo import data
@@ -232,3 +234,8 @@ def test_graph_and_kernel_refuse_the_same_region(case):
         assert verdicts[-1] == np.isfinite(case.logp(values))
     assert any(verdicts)
     assert all(verdicts) == (case.panel.weights is None)
+
+
+def test_gradient_survives_the_rewrites_that_nutpie_applies_first(case):
+    logp = rewrite_graph(case.model.logp(), include=("canonicalize", "stabilize"))
+    assert len(pytensor.grad(logp, case.model.value_vars)) == len(case.model.free_RVs)

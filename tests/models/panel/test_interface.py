@@ -7,6 +7,7 @@ import pytest
 from econzoo import data, models
 from econzoo.custom_steps.fused import draw_chain
 from support.panel import build, with_gaps
+from support.proofs import z_limit
 
 SIM = data.simulate_panel(9, 5, 2, random_seed=1)
 TABLE = SIM.data
@@ -83,6 +84,14 @@ def test_units_of_measurement_do_not_matter():
     np.testing.assert_allclose(scaled["phi"], plain["phi"] * [[1, 1e-6], [1e6, 1]], 1e-6)
 
 
+@pytest.mark.parametrize("effects", ["fixed", "random"])
+def test_the_prior_leaves_a_year_and_its_square_free(effects):
+    table = TABLE.assign(y1=TABLE.y1 + (TABLE.time - 3) ** 2, year=TABLE.time + 1980)
+    model = build(SIM, "y1 ~ x1 + x2 + year + I(year**2)", table, effects=effects, weights=None)
+    square = draw_chain(model, 300, tune=30, random_seed=1)["beta"][:, -1]
+    assert abs(square.mean() - 1) < z_limit(2) * square.std() < 0.2
+
+
 def test_an_absent_row_is_a_gap_when_no_regressor_needs_it():
     assert build(SIM, "y1 ~ 1", TABLE.drop(index=7), lags=1).coords["gap"] == ("y1[1, 3]",)
 
@@ -119,6 +128,7 @@ FIXED = {"effects": "fixed"}
         (FIXED | {"table": TABLE.assign(y1=TABLE.y1.mask(TABLE.unit == 2))}, "Units 2 have no"),
         (FIXED | {"table": with_gaps(SIM, (3, 1, "y1")), "lags": 1}, "as given.*units 3"),
         ({"table": TABLE[TABLE.unit < 2], "weights": None}, "need more units"),
+        ({"table": TABLE.assign(x2=TABLE.x1 + 3e-8 * TABLE.x2)}, "too nearly collinear"),
         ({"formula": "y1 + y2 ~ y1"}, "both sides"),
         ({"formula": "y1 ~ 1", "spatial_error": True}, "cannot tell"),
         ({"time": None, "lags": 1}, "need a panel"),
