@@ -39,7 +39,8 @@ az.summary(idata, var_names=["beta", "sigma_spatial"])
 # ## With and without the map
 #
 # The published medians (Table 5, queen contiguity) are those of the model *without* spatial
-# effects. With them, the price elasticity hardly moves, but urbanisation's falls by a third.
+# effects. With them, the price elasticity hardly moves, but urbanisation's falls by a third. Our
+# default priors, scaled to the data, give the map more of the variance and a smaller elasticity.
 
 # %%
 plain = models.spatial_iv(FORMULA, towns, weights=None, form="reduced", priors="paper")

@@ -52,17 +52,17 @@ def _held_out(
 
 
 def _recover(problem: IVProblem, reduced: Any, stage: Any, cov: Any) -> None:
-    """Add the structural coefficients and covariance that the reduced form implies."""
+    """Add the structural coefficients and covariance, as `IVProblem.recover` finds them."""
     k, m = problem.n_exogenous, problem.n_endogenous
-    effects, target = stage[:, k:].T, reduced[k:]
     explained, root = (pt.as_tensor_variable(part) for part in problem.excluded_split)
-    if over_identified := problem.instruments.shape[1] > k + m:
-        # The projection that two-stage least squares makes.
-        effects, target = root @ effects, root @ target
-        effects, target = effects.T @ effects, effects.T @ target
-    slopes = target / effects[0] if m == 1 else pt.linalg.solve(effects, target)
+    effects, target = root @ stage[:, k:].T, root @ reduced[k:]
+    # PyMC evaluates this at its initial point too, where the effects are zero: no plain solve.
+    if m == 1:
+        slopes = (target @ effects) / pt.maximum((effects**2).sum(), np.finfo(float).tiny)
+    else:
+        slopes = pt.linalg.pinv(effects) @ target
     rest = reduced - slopes @ stage
-    exogenous = rest[:k] + explained @ rest[k:] if over_identified and k else rest[:k]
+    exogenous = rest[:k] + explained @ rest[k:] if k else rest[:k]
     pm.Deterministic("beta", pt.concatenate([exogenous, slopes]), dims="term")
     substitute = pt.eye(m + 1)[0, 1:].set(-slopes)
     pm.Deterministic("error_cov", substitute @ cov @ substitute.T, dims=_SQUARE)

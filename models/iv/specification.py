@@ -171,7 +171,7 @@ def _warn_if_weak(spec: Specification) -> None:
         given = " given the other endogenous regressors" if len(statistics) > 1 else ""
         warnings.warn(
             f"The instruments are weak: {', '.join(weak)}{given}, below {WEAK_F:g}. The posterior "
-            "then leans on the priors, and towards least squares.",
+            "is then wide, and its tails depend on the priors.",
             UserWarning,
             stacklevel=4,
         )

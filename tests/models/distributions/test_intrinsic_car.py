@@ -20,7 +20,7 @@ def singular_normal(sigma):
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix, sparse.coo_array])
 def test_density_is_the_normalised_singular_normal(form):
-    values = singular_normal(1.0).rvs(3, random_state=0)
+    values = np.random.default_rng(0).normal(size=(3, 8)) @ COVARIANCE
     for sigma in (0.3, 2.0):
         density = pm.logp(IntrinsicCAR.dist(form(WEIGHTS), sigma), values)
         expected = singular_normal(sigma).logpdf(values)

@@ -6,9 +6,10 @@ import pytest
 from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
 
+from econzoo import data
 from econzoo.custom_steps.fused import draw_chain
 from econzoo.custom_steps.plan import find_plan
-from support.iv import CAR_COVARIANCE, ERROR_SCALE, UNITS, draw_from_prior, ragged_model
+from support.iv import CAR_COVARIANCE, ERROR_SCALE, UNITS, draw_from_prior, quietly, ragged_model
 
 
 def errors_of(problem, values):
@@ -79,3 +80,13 @@ def test_structural_coefficients_are_recovered(n_endogenous):
         for found, cov in (from_graph, (values["beta"], values["error_cov"])):
             np.testing.assert_allclose(found, beta)
             np.testing.assert_allclose(substitute @ cov @ substitute.T, values["reduced_cov"])
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("bracket", ["[x ~ z1]", "[x + I(x**2) ~ z1 + z2]"])
+def test_recovery_is_finite_where_the_first_stage_is_zero(bracket):
+    table = data.simulate_iv("IV", 25, random_seed=0).data
+    model = quietly(f"y ~ {bracket}", table, weights=None, form="reduced")
+    shape = len(model.coords["endogenous"]), len(model.coords["instrument"])
+    point = {"first_stage": np.zeros(shape), "reduced_form": np.zeros(shape[1])}
+    assert np.isfinite(model["beta"].eval(point, mode="FAST_COMPILE")).all()

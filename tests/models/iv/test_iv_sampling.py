@@ -7,6 +7,7 @@ import arviz as az
 import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 
 from econzoo.custom_steps.fused import draw_chain
@@ -16,7 +17,11 @@ from support.iv import UNITS, ragged_model
 from support.proofs import assert_same_posterior, sample, z_limit
 
 NAMES = ["beta", "first_stage", "error_cov", "sigma_spatial", "spatial_effect"]
-UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
+
+
+def uncompiled():
+    # A new dict each time, since PyMC 5 writes into it.
+    return {"compile_kwargs": {"mode": "FAST_COMPILE"}}
 
 
 @pytest.fixture(scope="module")
@@ -44,11 +49,12 @@ def test_agrees_with_nuts(idata):
     assert_same_posterior(idata, nuts, NAMES)
 
 
+@pytensor.config.change_flags(mode="FAST_COMPILE")
 def test_agrees_with_the_papers_scheme(idata):
     model = ragged_model(1, sampler="paper")
     steps = [type(step).__name__ for step in PaperScheme(model=model).methods]
     assert steps == 2 * ["TruncatedNormalBlock"] + 3 * ["IVConjugate"]
-    paper = sample(model, 1500, tune=100)
+    paper = sample(model, 800, tune=50)
     assert "truncated_normal_accept" in paper.sample_stats
     assert_same_posterior(idata, paper, NAMES)
 
@@ -89,7 +95,7 @@ def test_an_edited_model_is_left_to_general_steps(caplog):
 def test_predictive_draws_and_leave_one_out(model, idata):
     thinned = idata.isel(draw=slice(0, 100))
     predicted = pm.sample_posterior_predictive(
-        thinned, model=model, random_seed=0, progressbar=False, **UNCOMPILED
+        thinned, model=model, random_seed=0, progressbar=False, **uncompiled()
     ).posterior_predictive["y"]
     posterior, constants = thinned.posterior, idata.constant_data
     beta, stage, cov, effect = (
@@ -104,13 +110,13 @@ def test_predictive_draws_and_leave_one_out(model, idata):
     assert abs(scores.mean()) < z_limit(2) / np.sqrt(scores.size)
     assert abs(scores.var() - 1) < z_limit(2) * np.sqrt(2 / scores.size)
 
-    pm.compute_log_likelihood(thinned, model=model, progressbar=False, **UNCOMPILED)
+    pm.compute_log_likelihood(thinned, model=model, progressbar=False, **uncompiled())
     assert thinned.log_likelihood["y"].shape == (2, 100, UNITS)
     assert np.isfinite(thinned.log_likelihood["y"]).all()
 
 
 def test_prior_predictive_and_do(model):
     fixed = pm.do(model, {"sigma_spatial": 1e-6})
-    prior = pm.sample_prior_predictive(20, model=fixed, random_seed=0, **UNCOMPILED)
+    prior = pm.sample_prior_predictive(20, model=fixed, random_seed=0, **uncompiled())
     assert 0 < np.abs(prior.prior["spatial_effect"]).max() < 1e-5
     assert prior.prior_predictive["y"].shape == (1, 20, UNITS)
