@@ -169,10 +169,13 @@ def _refuse_arithmetic(text: str, formula: Formula, is_response: bool) -> None:
             lost = squared or (word in ("**", "^") and alone) or (is_response and i > 2)
         else:
             spelled = f"`{word}`" if kind == "name" else f"{{{word}}}"
-            lost = is_factor[i] and list(Formula(f"0 + {spelled}"))[0].factors[0].expr not in kept
+            lost = (
+                is_factor[i] and next(iter(Formula(f"0 + {spelled}"))).factors[0].expr not in kept
+            )
         if lost:
+            shown = text.removeprefix("0 + ").replace(_ALIAS, "")
             raise ValueError(
-                f"In a formula, {text.removeprefix('0 + ').replace(_ALIAS, '')!r} is not arithmetic, "
+                f"In a formula, {shown!r} is not arithmetic, "
                 "and would lose a term. Write arithmetic inside I(), as in I(log(q)**2) or "
                 "I(log(cost) - log(price))."
             )
