@@ -19,6 +19,8 @@ from econzoo.models.easi_demand.scaling import FirstStage
 from econzoo.models.easi_demand.solve import build_system
 from econzoo.models.easi_demand.specification import Survey
 
+# In the sampler's own coordinates, and of no use in a published table.
+INTERNAL = ["coefficients", "components", "shortfall", "first_stage", "taste_mean", "taste_cov"]
 DIMS = {
     "A": ("good", "price"),
     "B": ("good", "price"),
@@ -88,7 +90,7 @@ def build_graph(
     """The whole model, right by itself under any step method."""
     frame, mixture = problem.coordinates, problem.concentration is not None
     with new_model(_coords(survey, problem)) as model:
-        stamp("easi", **settings)
+        stamp("easi", internal=INTERNAL, **settings)
         prices = pm.Data("log_prices", survey.log_prices, dims=("household", "price"))
         spending = pm.Data("log_expenditure", survey.log_expenditure, dims="household")
         traits = None

@@ -1,0 +1,117 @@
+"""Speed and memory of `easi`: ``python -m benchmarks.easi [--quick]``."""
+
+import time
+import timeit
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from threadpoolctl import threadpool_limits
+
+from benchmarks import harness
+from econzoo import data, models
+from econzoo.custom_steps.plan import find_plan
+
+HOUSEHOLDS = 5780
+SLOWEST = ["A", "B", "b", "C", "D"]
+# The run against nutpie is smaller than the paper's, for nutpie to finish within a minute.
+COMPARED = 1000
+
+
+def paper_size(households: int = HOUSEHOLDS, **options: str) -> pm.Model:
+    """Five goods, ten demographics, degree 5, and zeros."""
+    minority = 0.0 if options.get("errors") == "normal" else 0.3
+    sizes = {"n_goods": 5, "n_demographics": 10, "degree": 5, "minority": minority}
+    survey = data.simulate_easi(households, **sizes, random_seed=1)
+    return models.easi(survey.data, **survey.columns, degree=5, **options)
+
+
+def usual(scale: int = 1, sampler: str = "auto") -> pm.Model:
+    """The paper's system with normal errors, which nutpie can sample too."""
+    return paper_size(COMPARED * scale, errors="normal", sampler=sampler)
+
+
+def example() -> pm.Model:
+    """The first model that a user builds."""
+    survey = data.simulate_easi(random_seed=1)
+    return models.easi(survey.data, **survey.columns)
+
+
+def peer() -> pm.Model:
+    """The same posterior in our own well-scaled coordinates, as a few matrix products."""
+    problem = find_plan(usual()).problem
+    frame, base, prices = problem.coordinates, problem.base, problem.prices
+    households, goods = np.nonzero(problem.shares == 0)
+    observed = frame.inverse @ (problem.shares - frame.origin).T
+    directions = (frame.inverse @ problem.shares.T)[:, households] - frame.inverse[:, goods]
+    bought, rows = (problem.shares > 0).sum(axis=1), frame.rows
+    with pm.Model() as model:
+        theta = pm.Normal("coefficients", 0.0, 100.0, shape=frame.size) / 100
+        # The precision is root @ root.T, so that no matrix is factorised.
+        width = len(base.scale)
+        logs = pm.Flat("logs", initval=-np.log(np.diag(base.scale)) / 2, shape=width)
+        below = pm.Flat("below", shape=width * (width - 1) // 2)
+        root = pt.set_subtensor(pt.eye(width)[np.tril_indices(width, -1)], below) * pt.exp(logs)
+        mean = pm.Flat("taste_mean", shape=width)
+        shortfall = pm.HalfFlat("shortfall", shape=households.size, initval=0 * goods + 0.01)
+        blocks, table = frame.natural(theta), frame.table(theta)
+        blocks["b"] = pt.inc_subtensor(blocks["b"][0], frame.origin + frame.basis @ mean)
+        for name in SLOWEST:
+            pm.Deterministic(name, blocks[name])
+
+        denominator = 1 - (prices * (table[rows["B"]] @ prices)).sum(axis=0) / 2
+        y = (problem.stone + (prices * (table[rows["A"]] @ prices)).sum(axis=0) / 2) / denominator
+        curve = table[rows["b"]].T @ frame.polynomials
+        level, rise = 0.0, 0.0
+        for power in range(frame.polynomials.shape[1] - 1, -1, -1):
+            level, rise = level * y + curve[:, power, None], rise * y + level
+        slope = table[rows["D"].start : rows["B"].stop].T @ problem.interacted
+        level += slope * y + table[rows["C"].start :].T @ problem.exogenous(problem.responses)
+        gaps = pt.inc_subtensor((observed - level)[:, households], directions * shortfall)
+        gaps -= mean[:, None]
+        scatter = gaps @ gaps.T + base.scale + base.kappa * pt.outer(mean, mean)
+        stretch = pt.inc_subtensor(pt.ones(bought.size)[households], shortfall)
+        tilt = (problem.leverage * (rise + slope)).sum(axis=0) / denominator
+        jacobian = ((bought - 2) * pt.log(stretch) + pt.log(stretch + tilt)).sum()
+        exponents = bought.size + base.nu + width - 2 * np.arange(width)
+        normal = (exponents * logs).sum() - (scatter * (root @ root.T)).sum() / 2
+        pm.Potential("shares", normal + jacobian)
+    return model
+
+
+def time_product() -> float:
+    """Seconds for F.T @ F on one thread, for the paper's stacked design."""
+    design = np.random.default_rng(1).normal(size=(4 * HOUSEHOLDS, 120))
+    with threadpool_limits(1):
+        return float(np.median(timeit.repeat(lambda: design.T @ design, number=1, repeat=50)))
+
+
+def main(quick: bool) -> None:
+    """Print the figures."""
+    draws, tune = (40, 20) if quick else (1200, 400)
+    model, one = paper_size(), {"chains": 1, "cores": 1}
+    harness.sample(model, 2, 2, **one)
+    began = time.perf_counter()
+    posterior = harness.sample(model, draws, tune, **one).posterior
+    seconds = time.perf_counter() - began
+    each, product = posterior.attrs["sampling_time"] / (draws + tune), time_product()
+    harness.show(f"The paper's size, {draws + tune:,} iterations, one core", f"{seconds:.1f} s")
+    harness.show("  one draw of three sweeps", f"{1e3 * each:.1f} ms")
+    harness.show("  F.T @ F", f"{1e3 * product:.1f} ms")
+    harness.show("  ratio (target at most 4)", f"{each / product:.2f}")
+    harness.show("  effective draws", harness.speed_of(posterior, SLOWEST, seconds))
+
+    draws, tune = (100, 100) if quick else (1000, 500)
+    ours = harness.time_ours(usual(), SLOWEST, draws, tune)
+    theirs = harness.time_nutpie(peer(), SLOWEST, draws, tune)
+    harness.show(f"Normal errors, {COMPARED:,} households: EASIGibbs", ours)
+    harness.show("  nutpie", theirs)
+    harness.show("  ratio", f"{ours.rate / theirs.rate:.1f}")
+
+    for households in (2_000,) if quick else (10_000, 100_000):
+        used = harness.footprint(paper_size, households, draws=30, tune=30)
+        harness.show(f"{households:,} households, 60 iterations (target 2 GiB)", used)
+
+
+if __name__ == "__main__":
+    harness.run(main)
