@@ -1,5 +1,6 @@
 """The four proofs, for the exact and the duality sampler."""
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor
@@ -238,7 +239,10 @@ def test_exact_agrees_with_nuts():
 
 def test_duality_samplers_agree_with_nuts():
     # NUTS crawls along a wall, so this prior stays clear of it. The joint tests meet the wall.
-    priors = models.BlockRatePriors(**FIXED_PRIORS | {"price_mean": -0.4, "price_sd": 0.05})
+    # It also holds the sigmas, or a short run of Algorithm 1 has too few effective draws for its
+    # Monte Carlo error to be estimated.
+    narrow = {"price_mean": -0.4, "price_sd": 0.05, "sigma_log_sd": 0.1}
+    priors = models.BlockRatePriors(**FIXED_PRIORS | narrow)
     town = data.simulate_block_rate(30, design="rising", random_seed=0)
     options = {"formula": "use ~ 1", "method": "duality", "priors": priors}
     ours = chains(build(town, **options))
@@ -246,6 +250,7 @@ def test_duality_samplers_agree_with_nuts():
     with uncompiled():
         paper = proofs.sample(build(town, sampler="paper", **options), 500, 60, chains=1)
     assert "truncated_normal_accept" in paper.sample_stats
+    assert az.ess(paper.posterior["sigma_noise"].to_numpy()) > 30
     proofs.assert_same_posterior(ours, paper, NAMES)
 
 

@@ -91,6 +91,7 @@ def test_an_edited_model_is_sampled_from_its_graph():
     assert not isinstance(BlockRateGibbs(model=model), BlockRateGibbs)
 
 
+@pytest.mark.skipif(pm.__version__.startswith("5."), reason="its default backend is C")
 def test_gradient_under_the_numba_backend():
     homes = np.zeros(5, dtype=np.int64), np.full(5, 3e5)
     budget = Budget(False)(*TariffTable.stack([TOWN.tariffs["T1"]]), *homes)
