@@ -7,7 +7,6 @@ import arviz as az
 import cloudpickle
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
 
 from econzoo.custom_steps.fused import draw_chain
@@ -49,7 +48,6 @@ def test_agrees_with_nuts(idata):
     assert_same_posterior(idata, nuts, NAMES)
 
 
-@pytensor.config.change_flags(mode="FAST_COMPILE")
 def test_agrees_with_the_papers_scheme(idata):
     model = ragged_model(1, sampler="paper")
     steps = [type(step).__name__ for step in PaperScheme(model=model).methods]
