@@ -259,11 +259,11 @@ def _informative_means(regressors: np.ndarray) -> list[int]:
     means = means / np.sqrt((regressors**2).mean(axis=(0, 1)) * len(means))
     known = np.column_stack([np.full(len(means), len(means) ** -0.5), means[:, ~varies]])
     kept = []
-    for k in np.flatnonzero(varies):
+    for k in np.flatnonzero(varies).tolist():
         rest = means[:, k] - known @ np.linalg.lstsq(known, means[:, k])[0]
         if np.linalg.norm(rest) > _CONSTANT:
             known = np.column_stack([known, means[:, k]])
-            kept.append(int(k))
+            kept.append(k)
     return kept
 
 

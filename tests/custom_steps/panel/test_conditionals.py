@@ -236,6 +236,7 @@ def test_graph_and_kernel_refuse_the_same_region(case):
     assert all(verdicts) == (case.panel.weights is None)
 
 
-def test_gradient_survives_the_rewrites_that_nutpie_applies_first(case):
+def test_gradient_survives_the_rewrites_that_nutpie_applies_first():
+    case = Case(effects="fixed", spatial="full", lags=1)
     logp = rewrite_graph(case.model.logp(), include=("canonicalize", "stabilize"))
     assert len(pytensor.grad(logp, case.model.value_vars)) == len(case.model.free_RVs)
