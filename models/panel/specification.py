@@ -235,7 +235,7 @@ def _check_variation(
     rows = int(counts.sum())
     if effects != "pooled":
         both = (both - both.sum(axis=1, keepdims=True) / np.maximum(counts, 1)) * complete
-        rows -= np.count_nonzero(counts)
+        rows -= int(np.count_nonzero(counts))
     if rows < both.shape[2]:
         if not missing.any():
             raise ValueError(
