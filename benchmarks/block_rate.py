@@ -75,9 +75,8 @@ def peer() -> pm.Model:
 
 def main(quick: bool) -> None:
     """Print the ratio to nutpie, and time and memory against the number of households."""
-    draws, tune = (100, 100) if quick else (harness.DRAWS, harness.TUNE)
-    ours = harness.time_ours(usual(), SLOWEST, draws, tune)
-    theirs = harness.time_nutpie(peer(), SLOWEST, draws, tune)
+    draws, tune = harness.length(quick)
+    ours, theirs = harness.against_nutpie(usual, peer, tuple(SLOWEST), draws, tune)
     harness.show("2,000 households, falling: econzoo", ours)
     harness.show("2,000 households, falling: nutpie", theirs)
     harness.show("ratio (target 10)", f"{ours.rate / theirs.rate:.1f}")

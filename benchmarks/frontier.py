@@ -97,16 +97,18 @@ def walks(draws: int) -> None:
 
 
 def main(quick: bool) -> None:
-    draws = 100 if quick else harness.DRAWS
-    for label, model, kept in (
-        ("Scenario 1", usual(), draws),
-        ("RiceFarms", example(), draws // 5),
-    ):
-        ours = harness.time_ours(model, SLOWEST, kept)
-        theirs = harness.time_nutpie(peer(model), SLOWEST, kept)
-        harness.show(f"{label}, econzoo", ours)
-        harness.show(f"{label}, nutpie", theirs)
-        harness.show(f"{label}, ratio", f"{ours.rate / theirs.rate:.1f}")
+    draws, tune = harness.length(quick)
+    rice, kept = example(), max(draws // 5, 100)
+    for label, (ours, theirs) in {
+        "Scenario 1": harness.against_nutpie(usual, peer, tuple(SLOWEST), draws, tune),
+        "RiceFarms": (
+            harness.time_ours(rice, SLOWEST, kept, tune),
+            harness.time_nutpie(peer(rice), SLOWEST, kept, tune),
+        ),
+    }.items():
+        harness.show(f"{label}: FrontierGibbs", ours)
+        harness.show("  nutpie", theirs)
+        harness.show("  ratio", f"{ours.rate / theirs.rate:.1f}")
     walks(draws * 2 // 5)
     for units in (400,) if quick else (1_000, 2_500, 10_000):
         harness.show(

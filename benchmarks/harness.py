@@ -6,6 +6,7 @@ A model's module, ``benchmarks/<model>.py``, defines
   the observations;
 - ``peer()``: the same posterior, written as well as we can for nutpie;
 - ``SLOWEST``: the variables whose least effective sample size counts;
+- ``LENGTH``, if its chains are not the usual 5,000 draws after 1,000 of warm-up;
 - ``example()``: loads or simulates its example and returns the model, as a user would;
 - ``main(quick)``: prints its figures with :func:`show`, and is run by :func:`run`.
 """
@@ -19,6 +20,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import arviz as az
@@ -102,6 +104,23 @@ def time_pymc_nuts(
     """Time the sampling alone of PyMC's own NUTS."""
     idata = sample(model, draws, tune, nuts_sampler="pymc")
     return speed_of(idata.posterior, names, idata.posterior.attrs["sampling_time"])
+
+
+def length(quick: bool, draws: int = DRAWS, tune: int = TUNE) -> tuple[int, int]:
+    """The draws and warm-up of each chain."""
+    return (100, 100) if quick else (draws, tune)
+
+
+@cache
+def against_nutpie(
+    usual: Callable[[], pm.Model],
+    peer: Callable[[], pm.Model],
+    names: tuple[str, ...],
+    draws: int,
+    tune: int,
+) -> tuple[Speed, Speed]:
+    """A model's headline comparison, measured once however many figures quote it."""
+    return time_ours(usual(), names, draws, tune), time_nutpie(peer(), names, draws, tune)
 
 
 @dataclass(frozen=True)

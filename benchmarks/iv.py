@@ -144,18 +144,14 @@ def time_chains(
 
 def main(quick: bool) -> None:
     """Print the figures."""
-    draws, tune = (300, 200) if quick else (harness.DRAWS, harness.TUNE)
-    ours = harness.time_ours(usual(), SLOWEST, draws, tune)
-    theirs = harness.time_nutpie(peer(), SLOWEST, draws, tune)
+    draws, tune = harness.length(quick)
+    ours, theirs = harness.against_nutpie(usual, peer, tuple(SLOWEST), draws, tune)
     harness.show(f"Run IV, {AREAS} areas: IVGibbs", ours)
     harness.show("  nutpie, effects integrated out", theirs)
     harness.show("  ratio (target 10)", f"{ours.rate / theirs.rate:.2f}")
     ceiling = time_idle(usual(), draws, tune)
     harness.show("  ratio of a perfect step that cost nothing", f"{ceiling / theirs.rate:.2f}")
     harness.show("  IVGibbs without pm.sample, on one core", time_chains(usual(), draws, tune))
-    harness.show(
-        "  the paper's scheme", harness.time_ours(usual(sampler="paper"), SLOWEST, draws, tune)
-    )
 
     plain = on_grid(AREAS, spatial=False)
     ours = harness.time_ours(plain, ["beta"], draws, tune, chains=1, cores=1)

@@ -157,24 +157,25 @@ def _without_pymc(model: pm.Model, draws: int, tune: int) -> harness.Speed:
     return harness.speed_of(posterior, SLOWEST, time.perf_counter() - began)
 
 
-def _against_nutpie(label: str, model: pm.Model, draws: int, tune: int, reduced: bool) -> None:
-    ours = harness.time_ours(model, SLOWEST, draws, tune)
-    harness.show(f"{label}: PanelGibbs", ours)
-    harness.show("  without pm.sample, on one core", _without_pymc(model, draws, tune))
-    peers = {"nutpie, effects integrated out": False}
-    peers |= {"nutpie, also on our cross-products": True} if reduced else {}
-    for name, cross_products in peers.items():
-        theirs = harness.time_nutpie(peer(model, cross_products), SLOWEST, draws, tune)
-        harness.show(f"  {name}", theirs)
-        harness.show("  ratio", f"{ours.rate / theirs.rate:.2f}")
+def _show_ratio(label: str, ours: harness.Speed, theirs: harness.Speed) -> None:
+    harness.show(f"  {label}", theirs)
+    harness.show("  ratio", f"{ours.rate / theirs.rate:.2f}")
 
 
 def main(quick: bool) -> None:
     """Print the figures."""
-    draws, tune = (300, 200) if quick else (harness.DRAWS, harness.TUNE)
-    _against_nutpie("900 x 3 x 2 (target ratio 5)", usual(), draws, tune, reduced=not quick)
+    draws, tune = harness.length(quick)
+    ours, theirs = harness.against_nutpie(usual, peer, tuple(SLOWEST), draws, tune)
+    harness.show("900 x 3 x 2 (target ratio 5): PanelGibbs", ours)
+    harness.show("  without pm.sample, on one core", _without_pymc(usual(), draws, tune))
+    _show_ratio("nutpie, effects integrated out", ours, theirs)
     if not quick:
-        _against_nutpie("The paper's 49 x 10 x 4", simulated(49, 10, 4), draws, tune, False)
+        theirs = harness.time_nutpie(peer(cross_products=True), SLOWEST, draws, tune)
+        _show_ratio("nutpie, also on our cross-products", ours, theirs)
+        paper = simulated(49, 10, 4)
+        ours = harness.time_ours(paper, SLOWEST, draws, tune)
+        harness.show("The paper's 49 x 10 x 4: PanelGibbs", ours)
+        _show_ratio("nutpie", ours, harness.time_nutpie(peer(paper), SLOWEST, draws, tune))
 
     sim = data.simulate_panel(100 if quick else 900, 3, 1, effect_cov=0, random_seed=1)
     pooled = models.spatial_panel(
@@ -185,8 +186,7 @@ def main(quick: bool) -> None:
     if (theirs := time_spatialreg(sim, draws, tune)) is None:
         harness.show("  spatialreg::spBreg_lag", "skipped: R or spatialreg is not installed")
     else:
-        harness.show("  spatialreg::spBreg_lag", theirs)
-        harness.show("  ratio", f"{ours.rate / theirs.rate:.2f}")
+        _show_ratio("spatialreg::spBreg_lag", ours, theirs)
 
     for units in (200,) if quick else (1_000, 10_000):
         used = harness.footprint(simulated, units, 10, 4, draws=250, tune=250)
