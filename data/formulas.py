@@ -212,6 +212,34 @@ def _evaluate(
     return Design(matrix, terms)
 
 
+def is_only_arithmetic(terms: str) -> bool:
+    """Whether terms use only columns, operators and mathematical functions.
+
+    A formula read back from a saved result is evaluated only if so: a file must not run code.
+    """
+    ufuncs = {f"np.{name}" for name in dir(np) if isinstance(getattr(np, name, None), np.ufunc)}
+    allowed = {"I", "C", "log", "log2", "log10", "exp", *_FUNCTIONS, *ufuncs}
+    plain = (ast.Expression, ast.Name, ast.Constant, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call)
+    signs = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
+    for token in tokenize(terms):
+        if token.kind.value != "python":
+            continue
+        # Quotes inside backticks, or the reverse, could hide code from this reading.
+        if any(set(match[0][1:-1]) & set("`'\"\\") for match in _QUOTED.finditer(token.token)):
+            return False
+        code = _QUOTED.sub(lambda match: match[0] if match[1] is None else "column", token.token)
+        try:
+            nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
+        except SyntaxError:
+            return False
+        called = {node.func for node in nodes if isinstance(node, ast.Call)}
+        if any(ast.unparse(function) not in allowed for function in called):
+            return False
+        if not all(isinstance(node, plain + signs) or node in called for node in nodes):
+            return False
+    return True
+
+
 def read_design(terms: str, table: pd.DataFrame, *, check: bool = True) -> Design:
     """The regressors of a right-hand side, with an intercept unless it says ``0 +``.
 
