@@ -14,11 +14,10 @@ from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.subtensor import indices_from_subtensor
 from scipy import sparse
 
-from econzoo.custom_steps.conditionals.terms import op_names
+from econzoo.custom_steps.conditionals.terms import PICKS, op_names, shape_setters
 
 MAX_LINKS = 20_000_000
 
-_PICKS = {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"}
 _PUTS = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
 _MOVES = {"DimShuffle", "Reshape", "Alloc", "SpecifyShape", "ViewOp", "ExtractDiag", "Split"}
 _JOINS = {"Join", "MakeVector"}
@@ -96,7 +95,7 @@ class Dependence:
             return self._enter(node)
         if not self._varying.isdisjoint(node.inputs) and not names & {"Shape", "Shape_i"}:
             self._varying.update(node.outputs)
-        if not all(map(self._fixed, _shape_setters(node, names))):
+        if not all(map(self._fixed, shape_setters(node, names))):
             raise _Untraceable
         inputs = [self._value(variable) for variable in node.inputs]
         results = inputs[:1] if "CheckAndRaise" in names else _run(node, inputs)
@@ -154,7 +153,7 @@ class Dependence:
                 data = [v for v in node.inputs if v.ndim > 0 or "MakeVector" in names]
                 if self._fixed([v for v in node.inputs if v not in data]):
                     return self._move(node, data, position)
-            if names & (_MOVES | _PICKS) and self._fixed(rest):
+            if names & (_MOVES | PICKS) and self._fixed(rest):
                 return self._move(node, [first], position)
             if names & _PUTS and self._fixed(rest[1:]):
                 return self._put(node)
@@ -209,17 +208,6 @@ class Dependence:
         targets = np.asarray(ids[tuple(indices)])
         links = _take(self._links_of(added), np.broadcast_to(self._ids(added), targets.shape))
         return self._links_of(base) + _scatter(links, targets, ids.size)
-
-
-def _shape_setters(node: Any, names: set[str]) -> list[list[Any]]:
-    """The inputs whose values set the shape of a node's output."""
-    if names & {"Nonzero", "Unique", "ARange", "Repeat", "MakeSlice", "Eye", "AllocEmpty"}:
-        return [node.inputs]
-    if names & {"Alloc", "Reshape", "Subtensor", "Split"}:
-        return [node.inputs[1:]]
-    if names & _PICKS:
-        return [[v] for v in node.inputs[1:] if getattr(v, "ndim", 0) == 0 or v.dtype == "bool"]
-    return []
 
 
 def _run(node: Any, inputs: list[Any]) -> list[Any]:

@@ -11,6 +11,7 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import get_underlying_scalar_constant_value
 
+PICKS = {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"}
 _VIEWS = {"DimShuffle", "Identity", "ViewOp", "SpecifyShape", "Pointwise"}
 
 
@@ -24,12 +25,31 @@ def op_names(node: Any) -> set[str]:
     return {cls.__name__ for op in ops if op is not None for cls in type(op).__mro__}
 
 
+def shape_setters(node: Any, names: set[str]) -> list[list[Any]]:
+    """The inputs whose values set the shape of a node's output."""
+    if names & {"Nonzero", "Unique", "ARange", "Repeat", "MakeSlice", "Eye", "AllocEmpty"}:
+        return [node.inputs]
+    if names & {"Alloc", "Reshape", "Subtensor", "Split"}:
+        return [node.inputs[1:]]
+    if names & PICKS:
+        return [[v] for v in node.inputs[1:] if getattr(v, "ndim", 0) == 0 or v.dtype == "bool"]
+    return []
+
+
 def downstream(sources: Sequence[Any], outputs: Sequence[Any]) -> set[Any]:
     """The variables in the graph of ``outputs`` that change with the values of ``sources``."""
     reached = set(sources)
+    resized: set[Any] = set()  # even the shapes of these may change, as that of x[x > 0] does
     for node in toposort(outputs):
-        if not reached.isdisjoint(node.inputs) and not op_names(node) & {"Shape", "Shape_i"}:
-            reached.update(node.outputs)
+        if reached.isdisjoint(node.inputs):
+            continue
+        names = op_names(node)
+        setters = [variable for group in shape_setters(node, names) for variable in group]
+        if not (resized.isdisjoint(node.inputs) and reached.isdisjoint(setters)):
+            resized.update(node.outputs)
+        elif names & {"Shape", "Shape_i"}:
+            continue
+        reached.update(node.outputs)
     return reached
 
 

@@ -65,6 +65,16 @@ def test_a_constraint_on_the_sum_ties_all_elements():
     assert_moments(total, *(f(scale=3**0.5) for f in (stats.halfnorm.mean, stats.halfnorm.std)))
 
 
+def test_a_term_that_sees_the_block_only_through_a_shape_counts():
+    with pm.Model() as model:
+        x = pm.Normal("x", shape=2)
+        pm.Potential("count", -1.0 * x[x > 0].size)
+        step = walk([x])
+    share = special.expit(-1.0)
+    positive = run(model, [step], 1_500, tune=200)["x"] > 0
+    assert_moments(positive, share, np.sqrt(share * (1 - share)))
+
+
 def test_the_guided_walk_beats_the_random_walk():
     with pm.Model() as model:
         x = pm.Normal("x", shape=30)
