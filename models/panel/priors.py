@@ -20,14 +20,14 @@ class PanelPriors:
     ----------
     beta_mean, beta_sd : float or array of shape (term, response)
         Independent normals. By default a slope's standard deviation is ten times the response's
-        over that of the regressor given the others. The intercept's covers the level too.
+        over that of the regressor given the others. The intercept's covers the levels too.
     phi_bounds : (float, float)
         Limits of the uniform prior on a diagonal ``phi``. By default, the whole stable range.
     phi_sd : float or array of shape (source, response)
         For a full ``phi``: normals about zero, cut to the stable region. By default
-        ``1 / sqrt(responses)``, on standardised responses.
+        ``1 / sqrt(responses)``, on responses standardised (within units, if there are effects).
     gamma_sd : float or array of shape (source, response)
-        Normals about zero. By default 1, on standardised responses.
+        Normals about zero. By default 1, on responses standardised likewise.
     effect_slope_sd : float or array of shape (control, response)
         Normals about zero, for the mean of a dynamic model's random effects. Scaled as slopes.
     error_df, effect_df : float
@@ -35,7 +35,8 @@ class PanelPriors:
         which makes each correlation uniform.
     error_scale, effect_scale : float, vector or matrix
         Their scale matrices; a float or a vector is the diagonal. By default, the residual
-        variances of least squares within units, and a tenth of those between units.
+        variances of least squares within units, and a tenth of those between units (with lags,
+        given the initial responses).
 
     Examples
     --------
@@ -154,39 +155,75 @@ def _coefficient_sd(columns: np.ndarray, response_sd: np.ndarray, level: Any = 0
     return _WIDTH * (np.outer(widths, response_sd) + carried) / sizes[:, None]
 
 
-def resolve(priors: PanelPriors, panel: Panel) -> PriorValues:
-    """Fill in the defaults from the data."""
-    (units, periods, size), lags = panel.shape, panel.lags
-    observed = panel.responses.copy()
-    observed[*panel.gaps.T] = np.nan
-    seen = ~np.isnan(observed[:, lags:])
-    level = np.nanmean(observed, axis=(0, 1))
-    response_sd = np.nanstd(observed, axis=(0, 1))
-    response_sd = np.where(response_sd > 0, response_sd, 1.0)
-
-    columns = panel.columns(panel.responses)
-    means = columns.mean(axis=1)
+def _variances(panel: Panel, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rough variances of the errors, and of what the effects' mean leaves between units."""
+    (units, _, size), columns = panel.shape, panel.columns(panel.responses)
+    means, first_term = columns.mean(axis=1), (2 + panel.lags) * size
     spent = 0 if panel.effects == "pooled" else 1
     rows = columns - spent * means[:, None]
     rows = rows * (rows.std(axis=(0, 1)) > 1e-12 * np.abs(columns).max(axis=(0, 1)))
+    initial = panel.controls(panel.responses)[
+        :, : (2 - (panel.weights is None)) * panel.lags * size
+    ]
+    near = [means[:, size : 2 * size]] if panel.full else []
+    known = np.hstack([means[:, first_term:], initial, *near])
     within, between = np.empty((2, size))
     for q in range(size):
-        used = rows[seen[..., q]]
+        used, rest = rows[seen[..., q]], means[:, q]
         within[q] = _residual_variance(used[:, q], used[:, size:], spent * units)
-        # Lagged means all but repeat the response's own, so only the regressors enter here.
-        between[q] = _residual_variance(means[:, q], means[:, (2 + lags) * size :])
+        if panel.has_controls:
+            # Lags magnify the effects many times over. Their means all but repeat the response's
+            # own, so they are taken out with the slopes found within units.
+            lengths = np.linalg.norm(used[:, size:], axis=0)
+            lengths = np.where(lengths > 0, lengths, 1.0)
+            rest = rest - means[:, size:] @ (
+                np.linalg.lstsq(used[:, size:] / lengths, used[:, q])[0] / lengths
+            )
+        between[q] = _residual_variance(rest, known)
+    return within, between
+
+
+def _slope_sds(panel: Panel, response_sd: np.ndarray, level: np.ndarray) -> list[np.ndarray]:
+    """The default widths of ``beta`` and of ``effect_slope``."""
+    (units, periods, size), terms = panel.shape, panel.regressors.shape[2]
+    columns = [panel.regressors]
+    if panel.effects == "fixed":
+        columns, level = (
+            [panel.regressors - panel.regressors.mean(axis=1, keepdims=True)],
+            0 * level,
+        )
+    else:
+        # The intercept and the effects' mean must be free to cancel other responses' levels.
+        controls = panel.controls(panel.responses)
+        centred = (controls - controls.mean(axis=0)) * (np.ptp(controls, axis=0) > 0)
+        first = size if panel.full else 2 * size
+        lagged = panel.columns(panel.responses)[..., first : (2 + panel.lags) * size]
+        columns += [lagged, np.repeat(centred[:, None], periods, axis=1)]
+    design = np.concatenate(columns, axis=2).reshape(units * periods, -1)
+    widths = _coefficient_sd(design, response_sd, level)
+    return [widths[:terms], widths[len(widths) - panel.controls(panel.responses).shape[1] :]]
+
+
+def resolve(priors: PanelPriors, panel: Panel) -> PriorValues:
+    """Fill in the defaults from the data."""
+    (_, periods, size), lags = panel.shape, panel.lags
+    observed = panel.responses.copy()
+    observed[*panel.gaps.T] = np.nan
+    level = np.nanmean(observed, axis=(0, 1))
+    response_sd = np.nanstd(observed, axis=(0, 1))
+    response_sd = moving_sd = np.where(response_sd > 0, response_sd, 1.0)
+    if panel.effects != "pooled":
+        # Effects absorb the units' levels, so only changes within units say how large a slope is.
+        changes = np.nanstd(observed - panel.responses.mean(axis=1, keepdims=True), axis=(0, 1))
+        moving_sd = np.where(changes > 1e-12 * response_sd, changes, response_sd)
+    ratios = moving_sd / moving_sd[:, None]
+
+    within, between = _variances(panel, ~np.isnan(observed[:, lags:]))
     within = np.where(within > 0, within, response_sd**2)
     error = _wishart(priors, "error", within)
     effect = _wishart(priors, "effect", np.maximum(between, within / periods) / 10)
-
-    if panel.effects == "fixed":
-        changes = panel.regressors - panel.regressors.mean(axis=1, keepdims=True)
-        beta_sd = _coefficient_sd(changes.reshape(units * periods, -1), response_sd)
-    else:
-        beta_sd = _coefficient_sd(panel.regressors.reshape(units * periods, -1), response_sd, level)
-    controls = panel.controls(panel.responses)
-    centred = (controls - controls.mean(axis=0)) * (np.ptp(controls, axis=0) > 0)
-    ratios = response_sd / response_sd[:, None]
+    fixed = panel.effects == "fixed"
+    beta_sd, slope_sd = _slope_sds(panel, moving_sd if fixed else response_sd, level)
 
     _, when, which = panel.gaps.T
     gap_mean, gap_sd = panel.responses[*panel.gaps.T], np.sqrt(within)[which]
@@ -195,7 +232,6 @@ def resolve(priors: PanelPriors, panel: Panel) -> PriorValues:
         spreads = np.nanstd(observed[:, :lags], axis=0, ddof=1)
         gap_mean[initial] = np.nanmean(observed[:, :lags], axis=0)[at]
         gap_sd[initial] = np.where(spreads > 0, spreads, response_sd)[at]
-    slope_sd = _coefficient_sd(centred, response_sd)
     return PriorValues(
         beta_mean=_chosen(priors, "beta_mean", np.zeros_like(beta_sd)),
         beta_sd=_chosen(priors, "beta_sd", beta_sd),
@@ -203,7 +239,7 @@ def resolve(priors: PanelPriors, panel: Panel) -> PriorValues:
         phi_sd=_chosen(priors, "phi_sd", ratios / np.sqrt(size)),
         gamma_sd=_chosen(priors, "gamma_sd", ratios),
         effect_slope_sd=_chosen(priors, "effect_slope_sd", slope_sd),
-        control_centre=controls.mean(axis=0),
+        control_centre=panel.controls(panel.responses).mean(axis=0),
         degrees=np.array([error[0], effect[0]]),
         scales=np.array([error[1], effect[1]]),
         response_sd=response_sd,

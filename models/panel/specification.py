@@ -88,7 +88,7 @@ def specify(
         spatial_error=spatial_error,
         lags=lags,
     )
-    reusable = _is_rowwise(right, table[modelled], design, layout.time_index[modelled])
+    reusable = _is_rowwise(right, table, design, layout, lags)
     mean_terms = tuple(terms[k] for k in kept)
     return Specification(
         panel, layout, response.terms, terms, mean_terms, right if reusable else None
@@ -281,13 +281,30 @@ def _rule(weights: Any, shape: tuple[int, ...], full: bool) -> SpectralRule:
     return rule
 
 
-def _is_rowwise(terms: str, table: pd.DataFrame, design: Design, periods: np.ndarray) -> bool:
-    """Whether the last period alone gives the same regressors, as center(x) or C(year) do not."""
-    last = periods == periods.max()
-    if last.all():
+def _is_rowwise(terms: str, table: pd.DataFrame, design: Design, layout: Layout, lags: int) -> bool:
+    """Whether parts of the table give the same regressors, as center(x) or C(year) do not."""
+    modelled = layout.time_index >= lags
+    table, periods, units = (
+        table[modelled],
+        layout.time_index[modelled],
+        layout.unit_index[modelled],
+    )
+    if periods.min() == periods.max():
         return False
-    try:
-        part = read_design(terms, table[last], check=False)
-    except ValueError:
-        return False
-    return part.terms == design.terms and np.allclose(part.matrix, design.matrix[last], 1e-12, 0)
+    # One part could hold the very row that x / x.max() reads; two disjoint ones cannot.
+    half = units <= units.max() // 2
+    parts = [periods == periods.max(), periods == periods.min(), half, ~half]
+    for k, rows in enumerate(part for part in parts if part.any()):
+        try:
+            part = read_design(terms, table[rows], check=False)
+        except ValueError:
+            return False
+        # Only the last period must have every category.
+        if k == 0 and part.terms != design.terms:
+            return False
+        for term, values in zip(part.terms, part.matrix.T, strict=True):
+            if term in design.terms and not np.allclose(
+                values, design.matrix[rows, design.terms.index(term)], 1e-12, 0
+            ):
+                return False
+    return True
