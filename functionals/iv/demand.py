@@ -22,7 +22,7 @@ def _argument(term: str) -> str | None:
 
 def check_logged(term: str, role: str) -> None:
     """Refuse a term that is visibly not a natural log. A bare column is taken on trust."""
-    if _argument(term) is None and re.match(r"[\w.]+\(", term):
+    if _argument(term) is None and re.search(r"(?:^|:)[\w.]+\(", term):
         raise ValueError(
             f"The {role} {term!r} must be a natural log, as in log(x), or a column that holds one: "
             "welfare needs demand with constant elasticities."
@@ -47,9 +47,11 @@ def find_term(name: Any, role: str, terms: list[str]) -> str:
         raise ValueError(f"{role}={name!r} is not one of the terms {first_few(terms, 12)}.")
     term = found[0]
     check_logged(term, f"{role} term")
-    inside = re.compile(rf"(?<![\w.]){re.escape(_argument(term) or term)}(?![\w.])")
-    # Only a call or an interaction can be computed from it; any other label is a column's name.
-    derived = [other for other in terms if other != term and re.search(r"[(:]", other)]
+    level = _argument(term) or term
+    inside = re.compile(rf"(?<![\w.]){re.escape(level)}(?![\w.])")
+    # Besides its level, only a call or an interaction holds it: other labels name other columns.
+    others = [other for other in terms if other != term]
+    derived = [other for other in others if other == level or re.search(r"[(:]", other)]
     if also := [other for other in derived if inside.search(re.sub(r"\[.*?\]", "", other))]:
         raise ValueError(
             f"The {role} also enters {first_few(also)}, so its elasticity is not the one "

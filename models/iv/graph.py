@@ -1,5 +1,6 @@
 """The PyMC graph of the IV model: whole, and right, without any step of ours."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,40 +22,69 @@ def _root_inverse_gamma(shape: Any, scale: Any, size: Any) -> Any:
     return pt.sqrt(pm.InverseGamma.dist(shape, scale, size=size))
 
 
-def _outcome(mean: Any, sd: Any, held_mean: Any, held_sd: Any, stage: Any, size: Any) -> Any:
+def _outcome(mean: Any, sd: Any, stage: Any, pull: Any, stiffness: Any, size: Any) -> Any:
     return pm.Normal.dist(mean, sd, size=size)
 
 
-def _outcome_logp(value: Any, mean: Any, sd: Any, held_mean: Any, held_sd: Any, stage: Any) -> Any:
-    return pointwise(_normal(value, mean, sd) + stage, _normal(value, held_mean, held_sd))
+def _outcome_logp(
+    graph: Adjacency | None, value: Any, mean: Any, sd: Any, stage: Any, pull: Any, stiffness: Any
+) -> Any:
+    own = held_out = _normal(value, mean, sd)
+    if graph is not None:
+        # From the value, and not the factory's response, which pm.observe may have replaced.
+        shift, variance = _held_out(graph, value - mean, sd**2, pull, stiffness)
+        held_out = _normal(value, mean + shift, pt.sqrt(sd**2 + variance))
+    return pointwise(own + stage, held_out)
 
 
 def _normal(value: Any, mean: Any, sd: Any) -> Any:
     return -0.5 * ((value - mean) / sd) ** 2 - pt.log(sd) - 0.5 * np.log(2 * np.pi)
 
 
+def _pull(graph: Adjacency, effect: Any) -> Any:
+    """Return Q times the effects."""
+    flows = graph.weight * (effect[graph.first] - effect[graph.second])
+    return (effect * (graph.share == 0))[graph.first].inc(flows)[graph.second].inc(-flows)
+
+
 def _held_out(
-    graph: Adjacency, effect: Any, sigma: Any, errors: Any, noise: Any
+    graph: Adjacency, errors: Any, noise: Any, pull: Any, stiffness: Any
 ) -> tuple[Any, Any]:
     """Return the mean and variance of a unit's effect, less its value, given the other units.
 
     The constraint pins an effect given the others, so what is integrated out is a move that
-    raises this unit by s and lowers its whole component by s / size.
+    raises this unit by s and lowers its whole component by s / size. Along it, the CAR's log
+    density has slope ``-pull`` and curvature ``-stiffness``.
     """
-    size = graph.degree.size
-    flows = graph.weight * (effect[graph.first] - effect[graph.second])
-    pull = (effect * (graph.share == 0))[graph.first].inc(flows)[graph.second].inc(-flows)
-    others = component_sums(errors, graph.component, size)[graph.component] - errors
+    others = component_sums(errors, graph.component, graph.degree.size)[..., graph.component]
+    others -= errors
     own = 1 - graph.share
-    precision = graph.degree / sigma**2 + graph.share * own / noise
-    shift = -pull / sigma**2 - graph.share * others / noise
+    precision = stiffness + graph.share * own / noise
+    shift = -pull - graph.share * others / noise
     return own * shift / precision, own**2 / precision
 
 
-def _recover(problem: IVProblem, reduced: Any, stage: Any, cov: Any) -> None:
+def _excluded_split(problem: IVProblem, instruments: Any) -> tuple[Any, Any]:
+    """Return `IVProblem.excluded_split`, following the instruments through ``pm.set_data``."""
+    k = problem.n_exogenous
+    if problem.instruments.shape == problem.regressors.shape:
+        # Just identified, the projection is exact whatever its weights.
+        explained, root = problem.excluded_split
+        return pt.as_tensor_variable(explained), pt.as_tensor_variable(root)
+    # Whitened as the factory saw them, their cross-products lose no digits.
+    known = np.linalg.qr(problem.instruments, mode="r")
+    white = instruments @ np.linalg.inv(known)
+    triangle = pt.linalg.cholesky(white.T @ white).T @ known
+    explained = triangle[:k, k:]
+    if k:
+        explained = pt.linalg.solve_triangular(triangle[:k, :k], explained, lower=False)
+    return explained, triangle[k:, k:]
+
+
+def _recover(problem: IVProblem, instruments: Any, reduced: Any, stage: Any, cov: Any) -> None:
     """Add the structural coefficients and covariance, as `IVProblem.recover` finds them."""
     k, m = problem.n_exogenous, problem.n_endogenous
-    explained, root = (pt.as_tensor_variable(part) for part in problem.excluded_split)
+    explained, root = _excluded_split(problem, instruments)
     effects, target = root @ stage[:, k:].T, root @ reduced[k:]
     # PyMC evaluates this at its initial point too, where the effects are zero: no plain solve.
     if m == 1:
@@ -116,8 +146,8 @@ def build_graph(spec: Specification, problem: IVProblem) -> pm.Model:
             mean, noise = mean + loading @ white, noise - loading @ loading
             stage_logp = _normal(white, 0.0, 1.0).sum(axis=0) - pt.log(pt.diagonal(root)).sum()
             if problem.reduced:
-                _recover(problem, coefficients, stage, cov)
-        shift = variance = 0.0
+                _recover(problem, instruments, coefficients, stage, cov)
+        pull = stiffness = 0.0
         if graph is not None:
             sigma = pm.CustomDist(
                 "sigma_spatial",
@@ -128,16 +158,16 @@ def build_graph(spec: Specification, problem: IVProblem) -> pm.Model:
             )
             effect = IntrinsicCAR("spatial_effect", graph, sigma, dims="unit")
             mean = mean + effect
-            shift, variance = _held_out(graph, effect, sigma, problem.response - mean, noise)
+            pull, stiffness = _pull(graph, effect) / sigma**2, graph.degree / sigma**2
         pm.CustomDist(
             "y",
             mean,
             pt.sqrt(noise),
-            mean + shift,
-            pt.sqrt(noise + variance),
             stage_logp,
+            pull,
+            stiffness,
             dist=_outcome,
-            logp=_outcome_logp,
+            logp=partial(_outcome_logp, graph),
             observed=problem.response,
             dims="unit",
         )

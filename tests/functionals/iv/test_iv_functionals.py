@@ -116,6 +116,8 @@ def test_bad_arguments(idata, options, error, message):
         ("log(use) ~ income + log(price)", {"income": "income"}, "cannot be a log"),
         ("log(use) ~ log(income) + log(price) * tax", {}, "also enters"),
         ("log(use) ~ log(income) + log(price) + I(log(income)**2)", {}, "also enters"),
+        ("log(use) ~ log(income) + log(price) + price", {"price": "log(price)"}, "also enters"),
+        ("log(use) ~ log(income) + tax:log(price)", {"price": "tax:log(price)"}, "natural log"),
         ("use ~ log(income) + log(price)", {}, "cannot be a log"),
     ],
 )

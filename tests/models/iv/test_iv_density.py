@@ -1,6 +1,9 @@
 """The graph against dense algebra."""
 
+from dataclasses import replace
+
 import numpy as np
+import pymc as pm
 import pytensor
 import pytest
 from pymc.model.transform.conditioning import remove_value_transforms
@@ -42,8 +45,12 @@ def test_joint_density(case):
     assert model.compile_logp(mode="FAST_COMPILE")(values) == pytest.approx(expected)
 
 
-def test_pointwise_terms_integrate_out_each_units_own_effect(case):
+@pytest.mark.parametrize("added", [0.0, 2.0], ids=["as built", "observed anew"])
+def test_pointwise_terms_integrate_out_each_units_own_effect(case, added):
     model, problem, values = case
+    if added:
+        problem = replace(problem, response=problem.response + added)
+        model = pm.observe(model, {"y": problem.response})
     terms = model.compile_fn(
         model.logp(model["y"], sum=False), inputs=model.value_vars, mode="FAST_COMPILE"
     )(values)[0]
@@ -80,6 +87,17 @@ def test_structural_coefficients_are_recovered(n_endogenous):
         for found, cov in (from_graph, (values["beta"], values["error_cov"])):
             np.testing.assert_allclose(found, beta)
             np.testing.assert_allclose(substitute @ cov @ substitute.T, values["reduced_cov"])
+
+
+def test_recovery_follows_new_instruments():
+    model, rng = ragged_model(2, spatial=False, form="reduced"), np.random.default_rng(0)
+    excluded = rng.normal(3, 2, (UNITS, 3))
+    pm.set_data({"instruments": excluded}, model=model)
+    instruments = np.c_[model["regressors"].get_value()[:, :2], excluded]
+    stage, reduced = rng.normal(size=(2, 5)), rng.normal(size=5)
+    fitted = np.c_[instruments[:, :2], instruments @ stage.T]
+    beta = model["beta"].eval({"first_stage": stage, "reduced_form": reduced}, mode="FAST_COMPILE")
+    np.testing.assert_allclose(beta, np.linalg.lstsq(fitted, instruments @ reduced)[0])
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
