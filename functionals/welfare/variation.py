@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
@@ -66,7 +67,7 @@ def _check_tariffs(
 
 
 def _labelled(before: Tariff, after: Tariff, output: int, *arrays: ArrayLike) -> Any:
-    """Evaluate one pair of tariffs, keeping the labels of xarray inputs."""
+    """Evaluate one pair of tariffs, keeping the labels of pandas or xarray inputs."""
     for tariff in (before, after):
         if not isinstance(tariff, Tariff):
             raise TypeError(
@@ -78,10 +79,21 @@ def _labelled(before: Tariff, after: Tariff, output: int, *arrays: ArrayLike) ->
         both = evaluate(old, new, income=income, scale=scale, price_effect=a, income_effect=b)
         return both[output].copy()[()]
 
-    series: list[Any] = [array for array in arrays if hasattr(array, "iloc")]
-    if any(not other.index.equals(series[0].index) for other in series[1:]):
-        raise ValueError("The pandas inputs have different indexes: align them first.")
-    return xr.apply_ufunc(compute, *arrays, keep_attrs=False)
+    tables: list[Any] = [a for a in arrays if isinstance(a, pd.Series | pd.DataFrame)]
+    if not tables:
+        return xr.apply_ufunc(compute, *arrays, keep_attrs=False)
+    # xarray would take a Series for a dict of separate variables.
+    if any(isinstance(array, xr.DataArray | xr.Dataset) for array in arrays):
+        raise TypeError(
+            "pandas and xarray inputs cannot be matched by label. Convert each Series with "
+            "series.rename_axis(dimension).to_xarray()."
+        )
+    first = tables[0]
+    for other in tables[1:]:
+        if other.ndim != first.ndim or not all(map(pd.Index.equals, other.axes, first.axes)):
+            raise ValueError("The pandas inputs have different indexes: align them first.")
+    values = compute(*arrays)
+    return type(first)(values, *first.axes) if values.shape == first.shape else values
 
 
 def equivalent_variation(
@@ -106,10 +118,11 @@ def equivalent_variation(
         Income over the billing period, in the tariffs' money.
     scale, price_elasticity, income_elasticity : array_like
         The demand function. All four arrays broadcast, by name if they are xarray objects.
+        pandas objects must share their index, and cannot be mixed with xarray ones.
 
     Returns
     -------
-    ndarray or xarray.DataArray
+    ndarray, pandas.Series or xarray.DataArray
         Money; positive is a gain. NaN where a bundle that has to be compared breaks the Slutsky
         condition, ``price_elasticity + income_elasticity * budget_share <= 0``, or takes the
         whole income.
