@@ -12,7 +12,12 @@ from econzoo.custom_steps.kernels.block_rate.choice import DUALITY, NAIVE
 from econzoo.custom_steps.kernels.block_rate.frames import locate, place, upper_root
 from econzoo.custom_steps.kernels.block_rate.households import draw_tastes
 from econzoo.custom_steps.kernels.block_rate.laplace import approximate
-from econzoo.custom_steps.kernels.block_rate.posterior import Problem, log_posterior, unpack
+from econzoo.custom_steps.kernels.block_rate.posterior import (
+    Problem,
+    log_posterior,
+    mean_tastes,
+    unpack,
+)
 from econzoo.custom_steps.kernels.block_rate.slices import (
     QUICK,
     SLICE,
@@ -34,7 +39,7 @@ def effect_names(linear: bool) -> tuple[str, str]:
 
 
 def _beta(problem: Problem, coefficients: np.ndarray) -> np.ndarray:
-    return coefficients[2:] - problem.constant * (problem.centre @ coefficients)
+    return problem.basis @ coefficients[2:] - problem.constant * (problem.centre @ coefficients)
 
 
 class BlockRateGibbs(FusedStep):
@@ -142,7 +147,7 @@ class LatentUseGibbs(ChainStep):
         problem = self.problem
         a, b = (float(point[name]) for name in effect_names(problem.linear))
         sigmas = (float(np.exp(point[f"sigma_{part}_log__"])) for part in ("taste", "noise"))
-        mean = problem.design @ _beta(problem, np.append([a, b], point["beta_centred"]))
+        mean = mean_tastes(problem, np.append([a, b], point["beta_centred"]))
         _, use = draw_tastes(
             self.rng, problem.budget, DUALITY, problem.linear, problem.y, mean, (a, b, *sigmas)
         )

@@ -31,6 +31,21 @@ def _sigma(name: str, prior: np.ndarray, conjugate: bool) -> Any:
     return pm.CustomDist(name, *prior, dist=_root_inverse_gamma, default_transform=log)
 
 
+def _normal(mean: Any, sd: Any, size: Any) -> Any:
+    return pm.Normal.dist(mean, sd, size=size)
+
+
+def _zero(rv: Any, *_: Any) -> Any:
+    return pt.zeros(())
+
+
+def _effect(name: str, mean: float, sd: Any, walled: bool) -> Any:
+    """A normal variable. Among walls it starts at zero, since its mean may lie outside them."""
+    if walled and mean != 0:  # an initval would break pm.do and pm.compute_log_likelihood
+        return pm.CustomDist(name, mean, sd, dist=_normal, support_point=_zero)
+    return pm.Normal(name, mean, sd)
+
+
 def _parameters(spec: Specification, priors: ScaledPriors) -> tuple[Any, ...]:
     """The two effects, beta and the two sigmas, which are one in the naive regression."""
     noise = taste = _sigma("sigma_noise", priors.sigma[1], priors.conjugate)
@@ -38,13 +53,14 @@ def _parameters(spec: Specification, priors: ScaledPriors) -> tuple[Any, ...]:
         taste = _sigma("sigma_taste", priors.sigma[0], priors.conjugate)
     effect_unit, term_unit = (noise, taste) if priors.conjugate else (1.0, 1.0)
     a, b = (
-        pm.Normal(name, priors.mean[j], priors.sd[j] * effect_unit)
+        _effect(name, priors.mean[j], priors.sd[j] * effect_unit, spec.method == "duality")
         for j, name in enumerate(effect_names(spec.linear))
     )
     # Centring frees the intercept's prior from the units of money, and lets NUTS mix.
     centred = pm.Normal("beta_centred", priors.mean[2:], priors.sd[2:] * term_unit, dims="term")
     shift = a * priors.centre[0] + b * priors.centre[1] + (centred * priors.centre[2:]).sum()
-    beta = pm.Deterministic("beta", centred - spec.constant * shift, dims="term")
+    by_term = (priors.basis * centred).sum(axis=1)
+    beta = pm.Deterministic("beta", by_term - spec.constant * shift, dims="term")
     return a, b, beta, taste, noise
 
 
@@ -144,9 +160,6 @@ def build_graph(spec: Specification, priors: ScaledPriors, with_latent: bool) ->
                 support_point=partial(_somewhere, linear),
                 **observed,
             )
-        if method == DUALITY and priors.mean[:2].any():  # the prior mean may not be separable
-            model.set_initval(a, 0.0)
-            model.set_initval(b, 0.0)
         stamp(
             "block_rate_demand",
             method=spec.method,

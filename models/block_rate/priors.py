@@ -28,7 +28,9 @@ class BlockRatePriors:
         A normal prior on y at the average price, income and terms, which takes the place of
         one on the intercept. By default, the mean of y and 2.5 times its sd.
     beta_sd : float
-        The sd of the other terms' coefficients, about zero. By default, 2.5 sd(y) / sd(term).
+        The sd of independent normal priors on the other terms' coefficients, about zero. By
+        default they share Zellner's g-prior, under which each may explain 2.5 sd(y), whatever
+        the terms' units and origins.
     taste_median, noise_median, sigma_log_sd : float
         Log-normal priors on ``sigma_taste`` and ``sigma_noise``. The default medians are half
         the sd of y.
@@ -72,8 +74,12 @@ class BlockRatePriors:
 
 
 class ScaledPriors(NamedTuple):
-    """Priors as numbers. Vectors run over the price effect, the income effect and the terms."""
+    """Priors as numbers. Vectors run over the price effect, the income effect and the terms.
 
+    The priors are independent, and those of the terms are for the columns of ``design @ basis``.
+    """
+
+    basis: np.ndarray
     centre: np.ndarray
     mean: np.ndarray
     sd: np.ndarray
@@ -81,14 +87,24 @@ class ScaledPriors(NamedTuple):
     sigma: np.ndarray  # for taste and noise: (log median, log sd) or (shape, scale)
 
 
+def _uncorrelated_basis(design: np.ndarray, is_level: np.ndarray) -> np.ndarray:
+    """Combinations that keep the level's columns, and free each other term of those before it."""
+    order = np.argsort(~is_level, kind="stable")
+    triangle = np.linalg.qr(design[:, order], mode="r")
+    basis = np.empty_like(triangle)
+    basis[np.ix_(order, order)] = np.linalg.solve(triangle, np.diag(np.diag(triangle)))
+    return np.where(is_level, np.eye(is_level.size), basis)
+
+
 def scale_priors(priors: BlockRatePriors, spec: Specification) -> ScaledPriors:
     """Fill in the defaults from the data."""
     homes, y = spec.households, spec.y
     design = homes.design.matrix
+    basis = np.eye(design.shape[1])
     if priors.conjugate:
         zeros = np.zeros(2 + design.shape[1])
         sigma = np.full((2, 2), _PAPER_INVERSE_GAMMA)
-        return ScaledPriors(zeros, zeros, zeros + _PAPER_SD, True, sigma)
+        return ScaledPriors(basis, zeros, zeros, zeros + _PAPER_SD, True, sigma)
 
     def given(value: float | None, default: float) -> float:
         return float(default if value is None else value)
@@ -101,6 +117,10 @@ def scale_priors(priors: BlockRatePriors, spec: Specification) -> ScaledPriors:
     else:
         point, units = np.array([np.log(prices).mean(), np.log(income).mean()]), np.ones(2)
     is_level = spec.constant != 0
+    if priors.beta_sd is None:
+        # A g-prior: one by term would be tight across terms as alike as a year and its square.
+        basis = _uncorrelated_basis(design, is_level)
+        design = design @ basis
     spread = np.where(is_level, 1.0, design.std(axis=0))
     slope_sd = _WIDE * y.std() / spread if priors.beta_sd is None else priors.beta_sd
     level_sd = np.abs(spec.constant) * given(priors.level_sd, _WIDE * y.std())
@@ -111,6 +131,7 @@ def scale_priors(priors: BlockRatePriors, spec: Specification) -> ScaledPriors:
     medians = [given(m, y.std() / 2) for m in (priors.taste_median, priors.noise_median)]
     level = spec.constant * given(priors.level_mean, y.mean())
     return ScaledPriors(
+        basis=basis,
         centre=np.append(point, np.where(is_level, 0.0, design.mean(axis=0))),
         mean=np.append([priors.price_mean, priors.income_mean], level),
         sd=np.append(effect_sd, np.where(is_level, level_sd, slope_sd)),

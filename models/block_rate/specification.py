@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from econzoo.data.formulas import Design, read_design, read_response, split_formula
 from econzoo.data.labels import first_few, match_labels, natural_order, storable, tidy
@@ -19,6 +20,9 @@ ONLY_TARIFF = "all"
 
 # Warn if differences between tariffs cannot fix the price elasticity better than this.
 _VAGUE_ELASTICITY = 0.5
+
+# Warn if linear demand puts more than this share of use below zero: the bias is then about 10%.
+_BELOW_ZERO = 0.01
 
 
 @dataclass(frozen=True)
@@ -173,6 +177,13 @@ def _price_precision(spec: Specification) -> float:
     return float(len(spec.use) * variance[1:].mean() / max(variance[0], 1e-12))
 
 
+def _share_below_zero(spec: Specification) -> float:
+    """The share of use that a normal regression on the formula's terms puts below zero."""
+    basis = np.linalg.qr(spec.households.design.matrix)[0]
+    fitted = basis @ (basis.T @ spec.use)
+    return float(ndtr(-fitted / max((spec.use - fitted).std(), 1e-12)).mean())
+
+
 def _warn(spec: Specification, income: Any) -> None:
     homes, messages = spec.households, []
     over = homes.tariffs.bill(homes.rows, spec.use) > homes.income
@@ -196,6 +207,12 @@ def _warn(spec: Specification, income: Any) -> None:
             "that comes from rounded meter readings, the model will mistake it for bunching, "
             "with sigma_noise near zero and a biased price effect. Spread each reading over its "
             "rounding interval first, as in use + rng.uniform(-0.5, 0.5, len(use))."
+        )
+    if spec.linear and (share := _share_below_zero(spec)) > _BELOW_ZERO:
+        messages.append(
+            f"Linear demand would have about {share:.0%} of these households use zero or less, "
+            "but the data hold only those above zero. The model does not allow for that, and its "
+            'slopes are biased towards zero. Prefer demand="loglinear".'
         )
     if spec.method == "duality":
         messages.append(

@@ -27,7 +27,7 @@ def build(town, frame=None, formula=None, **options):
     """The model of a simulated town, without the warnings that other tests check."""
     given = {"tariffs": town.tariffs, "tariff": "tariff", "income": "income"} | options
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "method=|The tariffs vary|The bill exceeds")
+        warnings.filterwarnings("ignore", "method=|The tariffs vary|The bill exceeds|Linear demand")
         return models.block_rate_demand(
             formula or town.formula, town.data if frame is None else frame, **given
         )

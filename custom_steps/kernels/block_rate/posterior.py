@@ -19,7 +19,7 @@ from econzoo.custom_steps.kernels.block_rate.ties import compiled
 class Problem(NamedTuple):
     """The data and the priors.
 
-    The mean taste is ``design @ beta``, with ``beta = x[2:k] - constant * (centre @ x[:k])``.
+    The mean taste is ``design @ x[2:k] - centre @ x[:k]``.
     """
 
     budget: np.ndarray
@@ -27,6 +27,7 @@ class Problem(NamedTuple):
     linear: bool
     y: np.ndarray
     design: np.ndarray
+    basis: np.ndarray  # design is the formula's matrix times this
     constant: np.ndarray  # design @ constant is one
     centre: np.ndarray
     walls: np.ndarray  # walls @ (a, b) <= 0

@@ -87,6 +87,7 @@ def test_bad_priors(fields):
             "vary too little",
         ),
         ({"frame": FRAME.assign(income=FRAME["income"] / 50)}, "same period"),
+        ({"frame": FRAME.assign(use=FRAME["use"] ** 2 / 50), "demand": "linear"}, "zero or less"),
         (
             {
                 "frame": FRAME.assign(use=FRAME["use"].round()),
@@ -107,7 +108,8 @@ def test_good_data_give_no_warning_and_are_left_alone():
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         model = call()
-        call(tariffs=with_tariff(Tariff([0, 200], [10])), demand="linear")
+        linear = data.simulate_block_rate(200, tariffs=TOWN.tariffs, demand="linear", random_seed=0)
+        call(linear.data, tariffs=with_tariff(Tariff([0, 200], [10])), demand="linear")
     pd.testing.assert_frame_equal(FRAME, before)
     assert model.coords["term"] == ("Intercept", "members", "floor")
 

@@ -140,7 +140,10 @@ def test_yen_and_thousands_of_yen_give_the_same_posterior(method, demand):
 
 def test_dummies_can_stand_for_the_intercept():
     frame = TOWN.data.assign(region=np.resize(["north", "south", "west"], 150))
-    dummies, plain = (build(TOWN, frame, f"use ~ {one} + region + floor") for one in (0, 1))
+    priors = models.BlockRatePriors(beta_sd=1.0)
+    dummies, plain = (
+        build(TOWN, frame, f"use ~ {one} + region + floor", priors=priors) for one in (0, 1)
+    )
     effects = {"price_elasticity": -0.5, "income_elasticity": 0.2}
     beta = pm.draw(pm.do(plain, effects | {"beta_centred": np.array([3, 0, 0, 0.01])})["beta"])
     same = pm.do(dummies, effects | {"beta_centred": np.array([3, 3, 3, 0.01])})
@@ -159,3 +162,26 @@ def test_tariffs_of_every_shape_and_length_in_one_model():
     for name, truth in town.truth.items():
         z = (fit[name][0].mean(axis=0) - truth) / fit[name][0].std(axis=0)
         assert np.abs(z).max() < proofs.z_limit(7)
+
+
+@pytest.mark.parametrize("terms", ["year + I(year**2)", "0 + region + region:year + I(year**2)"])
+def test_the_default_prior_keeps_a_curve_in_calendar_years(terms):
+    town = data.simulate_block_rate(400, design="rising", n_blocks=1, random_seed=0)
+    year = np.random.default_rng(0).integers(2000, 2021, 400)
+    use = town.data["use"] * np.exp(0.005 * (year - 2010) ** 2)
+    frame = town.data.assign(year=year, use=use, region=np.resize(["north", "south", "west"], 400))
+    model = build(town, frame, f"use ~ members + floor + {terms}")
+    fit = chains(model, 200, 100, 1)
+    curve = fit["beta"][0, :, model.coords["term"].index("I(year ** 2)")]
+    assert abs(curve.mean() - 0.005) < proofs.z_limit(2) * curve.std() < 0.004
+    last = {rv.name: fit[rv.name][0, -1] for rv in model.free_RVs}
+    np.testing.assert_allclose(pm.draw(pm.do(model, last)["beta"]), fit["beta"][0, -1])
+
+
+def test_duality_with_a_prior_mean_outside_its_walls_starts_inside_and_can_be_copied():
+    town = data.simulate_block_rate(30, random_seed=0)
+    model = build(town, method="duality", priors=models.BlockRatePriors(price_mean=-0.5))
+    for each in (model, pm.do(model, {"sigma_noise": 0.1})):
+        assert np.isfinite(each.compile_logp()(each.initial_point()))
+    found = pm.logp(model["price_elasticity"], 0.3).eval()
+    assert found == pytest.approx(stats.norm.logpdf(0.3, -0.5, 1.5))
