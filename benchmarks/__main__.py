@@ -21,9 +21,8 @@ def main() -> None:
         parser.error(f"no benchmark called {', '.join(sorted(unknown))}")
 
     packages = ", ".join(f"{name} {version(name)}" for name in ("pymc", "nutpie", "numba"))
-    print(
-        f"{os.cpu_count()} cores ({platform.machine()}), Python {platform.python_version()}, {packages}"
-    )
+    machine = f"{os.cpu_count()} cores ({platform.machine()})"
+    print(f"{machine}, Python {platform.python_version()}, {packages}")
     harness.quieten()
     speeds, costs = [], []
     for name in options.names or [*MODELS, "steps"]:

@@ -26,7 +26,8 @@ _FIRST_ANSWER = """
 import pymc as pm
 from benchmarks import {name} as benchmark, harness
 harness.quieten()
-idata = pm.sample({draws}, tune={draws}, chains=2, cores=2, model=benchmark.example(), progressbar=False)
+with benchmark.example():
+    idata = pm.sample({draws}, tune={draws}, chains=2, cores=2, progressbar=False)
 print(idata.posterior[benchmark.SLOWEST[0]].mean())
 """
 

@@ -19,7 +19,7 @@ def _model(y: Any = None, rows: str = "time > 0", **options: Any) -> Any:
     table = FIRMS.data.query(rows)
     defaults = {"kind": "cost", "weights": FIRMS.weights, "unit": "unit", "time": "time"}
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="The least-squares residuals")
+        warnings.filterwarnings("ignore", message="The (least-squares )?residuals")
         table = table if y is None else table.assign(y=y)
         return models.spatial_frontier("y ~ x", table, priors=PRIORS, **defaults | options)
 
