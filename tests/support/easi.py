@@ -140,7 +140,7 @@ def survey():
 def fit(**options):
     """A model of :func:`survey` and its result from plain ``pm.sample``."""
     model = models.easi(survey().data, **survey().columns, **options)
-    return model, sample(model, draws=150, tune=60, compile_kwargs=PLAIN)
+    return model, sample(model, draws=150, tune=60, compile_kwargs={**PLAIN})
 
 
 def with_draws(idata, **values):

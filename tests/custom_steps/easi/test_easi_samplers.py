@@ -44,9 +44,9 @@ def test_nuts_agrees_with_zeros_and_the_mixture():
         max_treedepth=3,
         early_max_treedepth=3,
         model=copy,
-        compile_kwargs=PLAIN,
+        compile_kwargs={**PLAIN},
     )
-    theirs = sample(copy, 500, 50, chains=1, step=nuts, compile_kwargs=PLAIN)
+    theirs = sample(copy, 500, 50, chains=1, step=nuts, compile_kwargs={**PLAIN})
     assert_same_posterior(theirs, ours, NAMES)
 
 
@@ -64,7 +64,7 @@ def test_the_papers_scheme_is_a_compound_step_with_the_same_posterior():
     model = small_model(degree=1, interactions="prices", sampler="paper")
     step = PaperScheme(model.value_vars, model=model)
     assert [part.name for part in step.methods] == ["easi_conditionals", "chinese_restaurant_gibbs"]
-    theirs = sample(model, 600, 50, chains=1, compile_kwargs=PLAIN)
+    theirs = sample(model, 600, 50, chains=1, compile_kwargs={**PLAIN})
     assert_same_posterior(theirs, reference()[1], NAMES)
 
 

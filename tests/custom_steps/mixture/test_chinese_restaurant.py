@@ -84,7 +84,7 @@ def mixture_model(points=POINTS[:5], concentration=1.3, stored=2):
 
 def run(model, draws, names=("cluster",), **options):
     step = ChineseRestaurantGibbs(
-        [model[name] for name in names], model=model, rng=1, compile_kwargs=PLAIN, **options
+        [model[name] for name in names], model=model, rng=1, compile_kwargs={**PLAIN}, **options
     )
     point, kept = model.initial_point(), []
     for _ in range(draws + 20):
@@ -203,7 +203,7 @@ def test_a_users_regression_finds_more_clusters_than_it_stores():
         cluster = ChineseRestaurant("cluster", 0.3, n=240)
         parts = NormalInverseWishart("parts", 12.0, 0.002, 6, np.eye(1), n=2)
         ClusteredNormal("y", cluster, parts, shift=pm.Data("slope", 2.0) * x, observed=y)
-    options = {"draws": 20, "tune": 100, "compile_kwargs": PLAIN}
+    options = {"draws": 20, "tune": 100, "compile_kwargs": {**PLAIN}}
     labels = sample(model, **options).posterior["cluster"].values
     for last in labels[:, -1]:
         assert all(np.ptp(group[last == m]) == 0 for m in set(last))

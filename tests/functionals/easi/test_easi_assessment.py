@@ -119,7 +119,7 @@ def test_functionals_refuse_a_fit_that_cannot_answer():
 
 @pytest.mark.filterwarnings("ignore:Only .* draws are regular")
 def test_every_functional_takes_a_saved_result(tmp_path):
-    idata = sample(tiny_model(), draws=50, tune=20, compile_kwargs=PLAIN)
+    idata = sample(tiny_model(), draws=50, tune=20, compile_kwargs={**PLAIN})
     idata.to_netcdf(tmp_path / "fit.nc")
     saved = every_functional(xr.load_datatree(tmp_path / "fit.nc"))
     for name, value in every_functional(idata).items():

@@ -156,7 +156,7 @@ def test_a_rise_of_08_percent_on_a_4_percent_share_costs_0032_percent():
     typical = {"good1": 0.04, "good2": 0.32, "good3": 0.32, "good4": 0.32}
     priors = models.EASIPriors(typical_shares=typical)
     model = models.easi(TABLE, **survey().columns, errors="normal", priors=priors)
-    idata = sample(model, draws=10, tune=10, chains=1, compile_kwargs=PLAIN)
+    idata = sample(model, draws=10, tune=10, chains=1, compile_kwargs={**PLAIN})
     options = {"household": "reference", "share_of_income": True}
     exact = easi.equivalent_variation(idata, {"good1": 0.008}, **options)
     assert (exact * 100).round(3).values.tolist() == [[-0.032] * 10]

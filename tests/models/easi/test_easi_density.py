@@ -155,7 +155,7 @@ def test_drawn_shares_solve_the_system_and_match_the_density():
 @pytest.mark.parametrize("options", [{"regular": True}, {"endogeneity": "instruments"}], ids=str)
 def test_prior_predictive_draws_obey_the_restrictions(options):
     model = small_model(small_table(40), **options)
-    idata = pm.sample_prior_predictive(30, model=model, random_seed=1, compile_kwargs=PLAIN)
+    idata = pm.sample_prior_predictive(30, model=model, random_seed=1, compile_kwargs={**PLAIN})
     prior = idata.prior
     np.testing.assert_allclose(idata.prior_predictive["shares"].sum("good"), 1.0)
     np.testing.assert_allclose(prior["b"].sum("good") - [1, 0, 0], 0, atol=1e-12)
@@ -171,13 +171,14 @@ def test_prior_predictive_draws_obey_the_restrictions(options):
 def test_replicated_surveys_are_like_the_real_one_and_have_a_log_likelihood():
     model, idata = fit()
     few = idata.isel(draw=slice(0, None, 6))
-    options = {"model": model, "progressbar": False, "compile_kwargs": PLAIN}
+    options = {"model": model, "progressbar": False, "compile_kwargs": {**PLAIN}}
     drawn = pm.sample_posterior_predictive(few, random_seed=1, **options).posterior_predictive
     both = (drawn["shares"], idata.observed_data["shares"])
     for statistic in (xr.DataArray.mean, xr.DataArray.std, lambda w, dim: (w == 0).mean(dim)):
         replicated, seen = (statistic(shares, "household") for shares in both)
         gap = abs(replicated.mean(("chain", "draw")) - seen)
         assert (gap <= z_limit(12) * replicated.std(("chain", "draw"))).all()
+    options["compile_kwargs"] = {**PLAIN}  # PyMC 5 writes into the one that it is given
     terms = pm.compute_log_likelihood(few, extend_inferencedata=False, **options)["shares"]
     assert terms.dims == ("chain", "draw", "household")
     assert np.isfinite(terms).all()
