@@ -26,7 +26,7 @@ def main(quick: bool) -> None:
         study = studies.monte_carlo(
             partial(data.simulate_easi, 800),
             partial(build, **options),
-            3 if quick else 20,
+            3 if quick else 60,
             var_names=["A", "B", "b"],
             draws=200,
             tune=60,

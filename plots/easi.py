@@ -48,10 +48,10 @@ def engel_curves(
     ax, money = get_axes(ax), curves["expenditure"].to_numpy()
     for good in goods:
         place = known.index(good)
-        style = {"color": f"C{place % 10}", "linestyle": ("-", "--", ":")[place // 10 % 3]}
-        ax.plot(money, mean.sel(good=good), label=plain(good), **style)
+        colour, dashes = f"C{place % 10}", ("-", "--", ":")[place // 10 % 3]
+        ax.plot(money, mean.sel(good=good), label=plain(good), color=colour, linestyle=dashes)
         band = lower.sel(good=good), upper.sel(good=good)
-        ax.fill_between(money, *band, color=style["color"], alpha=0.25, linewidth=0)
+        ax.fill_between(money, *band, color=colour, alpha=0.25, linewidth=0)
     ax.set(xscale="log", xlabel="Expenditure at reference prices", ylabel="Budget share")
     ax.set_ylim(bottom=0.0)
     ticks = (1, 2, 5) if money[-1] > 6 * money[0] else (1, 1.5, 2, 3, 4, 5, 6, 8)

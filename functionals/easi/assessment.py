@@ -95,4 +95,6 @@ def predictive_p_values(
         "slutsky": drawn["replicated"] - drawn["observed"],
         "slutsky_average": drawn["replicated"] - drawn["observed"].mean(sample),
     }
-    return xr.Dataset({name: (1 + np.sign(gap).mean(sample)) / 2 for name, gap in gaps.items()})
+    return xr.Dataset(
+        {name: ((gap > 0) + (gap == 0) / 2).mean(sample) for name, gap in gaps.items()}
+    )

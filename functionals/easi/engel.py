@@ -64,7 +64,8 @@ def engel_curves(
     everyone, unit = fitted.select("all"), fitted.settings["reference_expenditure"]
     if expenditure is None:
         real = everyone.spending - (everyone.prices * everyone.shares).sum(axis=1)
-        expenditure = unit * np.exp(np.linspace(*np.quantile(real, [0.01, 0.99]), _POINTS))
+        low, high = np.quantile(real, [0.01, 0.99])
+        expenditure = unit * np.exp(np.linspace(low, high, _POINTS))
     expenditure = np.ravel(expenditure).astype(float)
     powers = np.vander(np.log(expenditure / unit), fitted["b"].shape[1], increasing=True)
 

@@ -124,7 +124,8 @@ def _log_points(width: int) -> np.ndarray:
 @cache
 def _student_as_normals(degrees: float) -> tuple[np.ndarray, np.ndarray]:
     """Divisors of a scale matrix and their weights, whose normals add up to a Student density."""
-    divisors = np.geomspace(*stats.chi2.ppf([1e-7, 1 - 1e-4], degrees), _NODES)
+    low, high = stats.chi2.ppf([1e-7, 1 - 1e-4], degrees)
+    divisors = np.geomspace(low, high, _NODES)
     weights = stats.chi2.pdf(divisors, degrees) * divisors
     return divisors, weights / weights.sum()
 

@@ -77,7 +77,8 @@ def store_coordinates(coordinates: Coordinates) -> dict[str, Any]:
 def restore_coordinates(stored: dict[str, Any]) -> Coordinates:
     """The coordinates of a result."""
     arrays = {key: np.array(value) for key, value in stored.items() if isinstance(value, list)}
-    return Coordinates(**(stored | arrays))
+    fields: dict[str, Any] = stored | arrays
+    return Coordinates(**fields)
 
 
 def _whitener(values: np.ndarray) -> np.ndarray:
