@@ -17,6 +17,7 @@ plugins:
               warnings: false
             show_root_heading: true
             show_source: false
+            filters: ["!^_"]
             heading_level: 3
 nav:
   - Choosing a model: index.md

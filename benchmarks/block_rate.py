@@ -33,7 +33,10 @@ def example() -> pm.Model:
 
 
 def peer() -> pm.Model:
-    """The posterior of :func:`usual` in plain PyMC: tastes integrated out, regressors centred."""
+    """The model of :func:`usual` in plain PyMC: tastes integrated out, regressors centred.
+
+    Its priors on beta are independent, which for these regressors is all but our g-prior.
+    """
     town = data.simulate_block_rate(2000, random_seed=1)
     tariffs = [town.tariffs[name] for name in town.data["tariff"]]
     prices = np.array([tariff.prices for tariff in tariffs]).T

@@ -102,7 +102,7 @@ def build(
     """The model whose prior the data came from."""
     table, tariffs = simulated.data
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "method=|The tariffs vary")
+        warnings.filterwarnings("ignore", "Linear demand|method=|The tariffs vary")
         return models.block_rate_demand(
             "use ~ members",
             table,

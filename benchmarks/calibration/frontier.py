@@ -48,14 +48,27 @@ def _case(name: str, without: tuple[str, ...] = (), **options: Any) -> Case:
     names = ["beta", "rho", "mean_inefficiency", "sigma_noise", "sigma_effect"]
     kept = [variable for variable in names if variable not in without]
     return Case.with_options(
-        name, simulate, build, var_names=kept, derive=derive, draws=150, tune=50, **options
+        name,
+        simulate,
+        build,
+        var_names=kept,
+        derive=derive,
+        draws=300,
+        tune=100,
+        max_thin=3,
+        **options,
     )
 
 
 CASES = [
     _case("default"),
-    _case("production, half-normal", kind="production", inefficiency="halfnormal"),
-    _case("Mundlak effects, rho positive", effects="mundlak", spillover="positive"),
+    _case(
+        "production, half-normal, Mundlak, rho positive",
+        kind="production",
+        inefficiency="halfnormal",
+        effects="mundlak",
+        spillover="positive",
+    ),
     _case("time-invariant", time_varying=False),
     _case("gaps, constraints", rows="(unit + time) % 4 != 0", constraints=("0 <= x <= 1",)),
     _case("no weights or effects", ("rho", "sigma_effect"), weights=None, effects="none"),

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from econzoo.data.formulas import read_design
+from econzoo.data.formulas import is_only_arithmetic, read_design
 from econzoo.data.labels import first_few, match_labels
 from econzoo.data.layout import Layout, read_layout
 from econzoo.data.periods import order_periods
@@ -26,13 +26,14 @@ def _term_values(system: System, table: pd.DataFrame) -> np.ndarray:
             if term != "Intercept":
                 values[:, k] = numeric_column(table, term)
         return values
-    if formula is not None:
+    if formula is not None and is_only_arithmetic(formula):
         design = read_design(formula, table, check=False)
         if set(design.terms) | {"Intercept"} == {*terms, "Intercept"}:
             return design.matrix[:, [design.terms.index(term) for term in terms]]
     raise ValueError(
         "The formula's terms depend on the sample, through its categories or a transform such as "
-        f"center(), so they cannot be worked out for this table. Give it columns named "
+        "center(), or are more than arithmetic, so they are not worked out for this table. "
+        "Give it columns named "
         f"{first_few(absent)}, holding those terms' values."
     )
 

@@ -1,0 +1,92 @@
+"""What holds for every model's result: it can be saved, compared, and not mistaken for another's."""
+
+import json
+from functools import cache
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+
+from econzoo import functionals, models
+from econzoo.data.stored import FORMAT_VARIABLE
+from econzoo.functionals.results import read_group
+from support.proofs import sample
+from support.saved import FOLDER, MODELS, digest, support_of
+
+pytestmark = pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+
+
+@cache
+def fitted(model):
+    built = support_of(model).tiny_model()
+    return built, sample(built, 40, 60)
+
+
+def assert_same(found, expected):
+    assert set(expected) <= set(found)
+    for name, values in expected.items():
+        np.testing.assert_allclose(found[name], values, rtol=1e-6, atol=1e-9, err_msg=name)
+
+
+@pytest.mark.parametrize("written_by", ["pymc5", "pymc6"])
+@pytest.mark.parametrize("model", MODELS)
+def test_saved_results_give_what_they_gave(model, written_by):
+    paths = list(FOLDER.glob(f"{model}-*-{written_by}.nc"))
+    assert paths
+    for path in paths:
+        expected = json.loads(path.with_suffix(".json").read_text())
+        assert_same(digest(model, az.from_netcdf(path)), expected)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_new_result_survives_netcdf(model, tmp_path):
+    _, idata = fitted(model)
+    idata.to_netcdf(tmp_path / "fit.nc")
+    assert_same(digest(model, az.from_netcdf(tmp_path / "fit.nc")), digest(model, idata))
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_loo_compare_and_report(model):
+    built, idata = fitted(model)
+    quick = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "progressbar": False}
+    idata = pm.compute_log_likelihood(idata.copy(), model=built, **quick)
+    [terms] = read_group(idata, "log_likelihood").data_vars.values()
+    assert np.isfinite(terms).all()
+    assert np.isfinite(az.loo(idata, pointwise=True).pareto_k).any()
+    assert len(az.compare({"one": idata, "other": idata}, method="BB-pseudo-BMA")) == 2
+    assert 0 < len(functionals.diagnostics.report(idata)) < 60
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_another_models_result_is_named(model):
+    other = MODELS[MODELS.index(model) - 1]
+    idata = az.from_netcdf(next(FOLDER.glob(f"{other}-*.nc")))
+    with pytest.raises(
+        ValueError, match=r"needs the result of models\..* was given that of models\."
+    ):
+        support_of(model).every_functional(idata)
+
+
+def test_a_later_format_asks_for_an_upgrade():
+    _, idata = fitted("frontier")
+    constants = read_group(idata, "constant_data")
+    later = constants.assign({FORMAT_VARIABLE: constants[FORMAT_VARIABLE] + 1})
+    with pytest.raises(ValueError, match="Upgrade econzoo"):
+        functionals.frontier.efficiency(xr.DataTree.from_dict({"constant_data": later}))
+
+
+@pytest.mark.filterwarnings("ignore:The least-squares")
+@pytest.mark.parametrize(
+    "periods", [pd.date_range("2020", periods=2), pd.period_range("2020Q4", periods=2, freq="Q")]
+)
+def test_dates_periods_and_accents_survive_netcdf(periods, tmp_path):
+    index = pd.MultiIndex.from_product([["Ñuble", "a/b", "Åre"], periods], names=["unit", "time"])
+    table = pd.DataFrame({"y": [1.0, 1.3, 0.2, 0.9, 2.5, 1.1]}, index=index)
+    model = models.spatial_frontier("y ~ 1", table, kind="cost", weights=None, time="time")
+    sample(model, 2, 2).to_netcdf(tmp_path / "fit.nc")
+    scores = functionals.frontier.efficiency(az.from_netcdf(tmp_path / "fit.nc"))
+    assert set(scores.indexes["unit"]) == {"Ñuble", "a/b", "Åre"}
+    assert list(scores.indexes["time"].astype(str)) == list(periods.astype(str))
