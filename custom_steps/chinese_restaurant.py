@@ -51,6 +51,7 @@ class _MixtureUpdate:
             None if rv is None else model.rvs_to_values[rv].name for rv in (labels, components)
         )
         concentration = 1.0 if labels is None else parameters_of(labels)[0]
+        base: list[Any]
         if components is None:  # points without coordinates follow the restaurant's prior
             base = [np.zeros(0), 1.0, 1.0, np.zeros((0, 0))]
             seats, points = labels, pt.zeros((labels.shape[0], 0))
@@ -72,7 +73,7 @@ class _MixtureUpdate:
         labels, points = np.array(seats, np.int64), np.array(points, float)
         base = BaseMeasure(mean, float(kappa), float(nu), scale)
         white = base.whiten(points)
-        evidence = size_evidence(*points.shape, base.kappa, base.nu)
+        evidence = size_evidence(len(points), points.shape[1], base.kappa, base.nu)
         given = (white, float(concentration), base.kappa, base.nu, evidence)
 
         def propose(labels: np.ndarray) -> Point:

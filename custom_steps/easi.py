@@ -12,7 +12,7 @@ from econzoo.custom_steps.fused import FusedStep, Values
 from econzoo.custom_steps.kernels.easi import coefficients
 from econzoo.custom_steps.kernels.easi.coordinates import UNIT
 from econzoo.custom_steps.kernels.easi.latent import draw_first_stage, update_shortfalls
-from econzoo.custom_steps.kernels.easi.system import Given, Problem, fit_system, score
+from econzoo.custom_steps.kernels.easi.system import Fit, Given, Problem, fit_system, score
 from econzoo.custom_steps.kernels.mixture import components
 from econzoo.custom_steps.kernels.mixture.reseat import reseat
 from econzoo.custom_steps.kernels.mixture.split_merge import split_merge
@@ -38,6 +38,8 @@ class EASIGibbs(FusedStep):
     name = "easi_gibbs"
     moves_labels = True
     problem: Problem
+    _fit: Fit
+    _scatter: np.ndarray | None
 
     def __init__(self, vars: Any = None, *, sweeps: int | None = None, **options: Any) -> None:
         if sweeps is not None and (not isinstance(sweeps, int | np.integer) or sweeps < 1):
@@ -54,7 +56,7 @@ class EASIGibbs(FusedStep):
         self._observed = (problem.shares - frame.origin) @ frame.inverse.T
         self._directions = (problem.shares @ frame.inverse.T)[households] - frame.inverse.T[goods]
         self._exponents = (problem.shares > 0).sum(axis=1) - 1.0
-        self._evidence = size_evidence(*self._observed.shape, *problem.base[1:3])
+        self._evidence = size_evidence(len(problem.shares), len(frame.inverse), *problem.base[1:3])
 
     def reset_tuning(self) -> None:
         self._steps, self._attempts, self._chances = 2, 2, list[float]()
