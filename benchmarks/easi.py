@@ -16,6 +16,7 @@ HOUSEHOLDS = 5780
 SLOWEST = ["A", "B", "b", "C", "D"]
 # The run against nutpie is smaller than the paper's, for nutpie to finish within a minute.
 COMPARED = 1000
+LENGTH = (1000, 500)
 
 
 def paper_size(households: int = HOUSEHOLDS, **options: str) -> pm.Model:
@@ -101,9 +102,8 @@ def main(quick: bool) -> None:
     harness.show("  ratio (target at most 4)", f"{each / product:.2f}")
     harness.show("  effective draws", harness.speed_of(posterior, SLOWEST, seconds))
 
-    draws, tune = (100, 100) if quick else (1000, 500)
-    ours = harness.time_ours(usual(), SLOWEST, draws, tune)
-    theirs = harness.time_nutpie(peer(), SLOWEST, draws, tune)
+    draws, tune = harness.length(quick, *LENGTH)
+    ours, theirs = harness.against_nutpie(usual, peer, tuple(SLOWEST), draws, tune)
     harness.show(f"Normal errors, {COMPARED:,} households: EASIGibbs", ours)
     harness.show("  nutpie", theirs)
     harness.show("  ratio", f"{ours.rate / theirs.rate:.1f}")

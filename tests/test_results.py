@@ -1,4 +1,4 @@
-"""What holds for every model's result: it can be saved, compared, and not mistaken for another's."""
+"""Every model's result can be saved and compared, and is not mistaken for another's."""
 
 import json
 from functools import cache
