@@ -3,6 +3,6 @@ from .chinese_restaurant import ChineseRestaurantGibbs as ChineseRestaurantGibbs
 from .easi import EASIGibbs as EASIGibbs
 from .frontier import FrontierGibbs as FrontierGibbs
 from .guided_walk import GuidedWalkMetropolis as GuidedWalkMetropolis
-from .iv import IVGibbs as IVGibbs
-from .panel import PanelGibbs as PanelGibbs
+from .iv.gibbs import IVGibbs as IVGibbs
+from .panel.steps import PanelGibbs as PanelGibbs
 from .truncated_normal import TruncatedNormalBlock as TruncatedNormalBlock

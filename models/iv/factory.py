@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from econzoo.custom_steps.iv import IVGibbs
-from econzoo.custom_steps.iv_paper import paper_steps
-from econzoo.custom_steps.iv_problem import IVProblem
+from econzoo.custom_steps.iv.gibbs import IVGibbs
+from econzoo.custom_steps.iv.paper import paper_steps
+from econzoo.custom_steps.iv.problem import IVProblem
 from econzoo.custom_steps.plan import attach_plan
 from econzoo.models.common import SAMPLERS, check_choice, resolve_priors
 from econzoo.models.iv.graph import build_graph

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from econzoo.custom_steps.iv_problem import IVProblem
+from econzoo.custom_steps.iv.problem import IVProblem
 from econzoo.data.adjacency import Adjacency
 from econzoo.models.common import new_model, stamp
 from econzoo.models.distributions.intrinsic_car import IntrinsicCAR, component_sums

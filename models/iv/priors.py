@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from econzoo.custom_steps.iv_problem import IVHyperparameters
+from econzoo.custom_steps.iv.problem import IVHyperparameters
 from econzoo.data.labels import first_few
 from econzoo.models.common import check_positive
 from econzoo.models.iv.specification import Specification

@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable as Tensor
 
-from econzoo.custom_steps.panel_problem import Panel
+from econzoo.custom_steps.panel.problem import Panel
 from econzoo.data.log_determinant import SpectralRule
 from econzoo.models.panel.stable import is_stable
 

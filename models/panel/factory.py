@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from econzoo.custom_steps.panel import PanelGibbs, paper_steps
-from econzoo.custom_steps.panel_problem import PanelProblem
+from econzoo.custom_steps.panel.problem import PanelProblem
+from econzoo.custom_steps.panel.steps import PanelGibbs, paper_steps
 from econzoo.custom_steps.plan import attach_plan
 from econzoo.models.common import SAMPLERS, check_choice, check_flag, resolve_priors
 from econzoo.models.panel.graph import build_model

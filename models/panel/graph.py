@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from econzoo.custom_steps.panel_problem import Panel, PriorValues
+from econzoo.custom_steps.panel.problem import Panel, PriorValues
 from econzoo.data.stored import SPARSE_PARTS
 from econzoo.models.common import new_model, stamp
 from econzoo.models.distributions.inverse_wishart import InverseWishart

@@ -6,7 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable as Tensor
 
-from econzoo.custom_steps.panel_problem import Panel
+from econzoo.custom_steps.panel.problem import Panel
 from econzoo.models.panel.adjustment import log_adjustment
 from econzoo.models.panel.multiplier import Multiplier
 from econzoo.models.pointwise import pointwise

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from econzoo.custom_steps.panel_problem import Panel, PriorValues
+from econzoo.custom_steps.panel.problem import Panel, PriorValues
 from econzoo.models.common import check_positive
 
 # Default prior standard deviations of slopes, in responses' over regressors' standard deviations.

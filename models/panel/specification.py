@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from econzoo.custom_steps.panel_problem import Panel
+from econzoo.custom_steps.panel.problem import Panel
 from econzoo.data.formulas import Design, check_rank, read_design, read_response, split_formula
 from econzoo.data.labels import first_few
 from econzoo.data.layout import Layout, read_layout

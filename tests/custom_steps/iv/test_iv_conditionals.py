@@ -5,9 +5,9 @@ import pytest
 from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
 
-from econzoo.custom_steps import iv_table
-from econzoo.custom_steps.iv import IVGibbs
-from econzoo.custom_steps.iv_problem import split_covariance
+from econzoo.custom_steps.iv import table as iv_table
+from econzoo.custom_steps.iv.gibbs import IVGibbs
+from econzoo.custom_steps.iv.problem import split_covariance
 from econzoo.custom_steps.kernels.iv import conditionals as kernels
 from econzoo.custom_steps.kernels.iv.effects import draw_effects
 from econzoo.custom_steps.kernels.iv.table import gram_at, locate, series, squares_series

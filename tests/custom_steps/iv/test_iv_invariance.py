@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from econzoo.custom_steps import iv_paper
-from econzoo.custom_steps.iv import IVGibbs
+from econzoo.custom_steps.iv import paper as iv_paper
+from econzoo.custom_steps.iv.gibbs import IVGibbs
 from econzoo.custom_steps.plan import find_plan
 from support.iv import STRUCTURE, draw_from_prior, ragged_model
 from support.proofs import is_invariant

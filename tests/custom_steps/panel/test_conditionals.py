@@ -16,7 +16,7 @@ from econzoo.custom_steps.kernels.panel.covariances import (
     precisions_of,
 )
 from econzoo.custom_steps.kernels.panel.jacobian import log_adjustment, log_determinant
-from econzoo.custom_steps.panel_chain import PanelChain
+from econzoo.custom_steps.panel.chain import PanelChain
 from econzoo.custom_steps.plan import find_plan
 from support import panel as support
 

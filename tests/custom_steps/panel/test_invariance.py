@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from econzoo import data, models
-from econzoo.custom_steps.panel_chain import PanelChain
+from econzoo.custom_steps.panel.chain import PanelChain
 from econzoo.custom_steps.plan import find_plan
 from support import panel as support
 from support.proofs import is_invariant

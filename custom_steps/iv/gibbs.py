@@ -7,8 +7,8 @@ from scipy.linalg import solve_triangular
 
 from econzoo.custom_steps.base import Point, Stats
 from econzoo.custom_steps.fused import FusedStep, Values
-from econzoo.custom_steps.iv_problem import IVProblem, join_covariance, split_covariance
-from econzoo.custom_steps.iv_table import tabulate
+from econzoo.custom_steps.iv.problem import IVProblem, join_covariance, split_covariance
+from econzoo.custom_steps.iv.table import tabulate
 from econzoo.custom_steps.kernels.iv.conditionals import Prior
 from econzoo.custom_steps.kernels.iv.sweep import NOISE, RATIO, Data, State, run
 from econzoo.data.adjacency import Adjacency

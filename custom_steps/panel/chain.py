@@ -16,7 +16,7 @@ from econzoo.custom_steps.kernels.panel.covariances import (
 from econzoo.custom_steps.kernels.panel.gaps import Moves, update_gaps
 from econzoo.custom_steps.kernels.panel.jacobian import Spectrum
 from econzoo.custom_steps.kernels.panel.sweep import run_sweeps
-from econzoo.custom_steps.panel_problem import PanelProblem
+from econzoo.custom_steps.panel.problem import PanelProblem
 
 _KINDS = {"pooled": POOLED, "fixed": FIXED, "random": RANDOM}
 

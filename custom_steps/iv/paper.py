@@ -8,7 +8,7 @@ import pymc as pm
 
 from econzoo.custom_steps.base import ChainStep, Point, Stats
 from econzoo.custom_steps.fused import Values
-from econzoo.custom_steps.iv_problem import IVProblem, split_covariance
+from econzoo.custom_steps.iv.problem import IVProblem, split_covariance
 from econzoo.custom_steps.kernels.iv.effects import draw_effects
 from econzoo.custom_steps.kernels.linalg import inverse_wishart
 from econzoo.custom_steps.plan import find_plan

@@ -8,7 +8,7 @@ import pymc as pm
 from econzoo.custom_steps.base import ChainStep, Point, Stats
 from econzoo.custom_steps.fused import FusedStep, Values
 from econzoo.custom_steps.guided_walk import GuidedWalkMetropolis
-from econzoo.custom_steps.panel_chain import PanelChain
+from econzoo.custom_steps.panel.chain import PanelChain
 
 # Effects in a batch of draws: few enough to stay in the processor's cache.
 _BATCH_VALUES = 2**16

@@ -1,0 +1,1 @@
+"""The steps of the spatial IV model, and what they share."""

@@ -1,0 +1,1 @@
+"""The steps of the spatial panel, and what they share."""
