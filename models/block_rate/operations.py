@@ -1,19 +1,17 @@
 """The kernels as operations in a PyTensor graph."""
 
-import warnings
 from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import grad_not_implemented, undefined_grad
-from pytensor.graph import Apply, Op
-from pytensor.link.numba.dispatch import numba_funcify
-from pytensor.link.numba.dispatch.basic import generate_fallback_impl
+from pytensor.graph import Apply
 
 from econzoo.custom_steps.kernels.block_rate import likelihood
 from econzoo.custom_steps.kernels.block_rate.budgets import build_budget, separability
 from econzoo.custom_steps.kernels.block_rate.households import draw_tastes
 from econzoo.data.tariffs import TariffTable
+from econzoo.models.numpy_op import NumpyOp
 
 
 def _writable(array: Any) -> np.ndarray:
@@ -21,10 +19,13 @@ def _writable(array: Any) -> np.ndarray:
     return np.require(array, np.float64, ["C", "W"])
 
 
-class _KernelOp(Op):
-    """An operation with one float output, computed by :meth:`compute`."""
+class _KernelOp(NumpyOp):
+    """An operation with one float output, computed by :meth:`compute`.
 
-    __props__: tuple[str, ...] = ()
+    One call covers all households, so the detour through Python is cheap, and it reuses the cached
+    kernels where linking them into each graph would compile them again.
+    """
+
     ndim: ClassVar[int]
 
     def compute(self, *inputs: Any) -> np.ndarray:
@@ -42,18 +43,6 @@ class _KernelOp(Op):
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
         return self.cotangents(inputs, outputs[0], cotangents[0])
-
-    if not hasattr(Op, "pullback"):  # its name before PyTensor 3
-        L_op = pullback
-
-
-@numba_funcify.register(_KernelOp)
-def _call_through_python(op: _KernelOp, node: Apply, **kwargs: Any) -> Any:
-    # One call covers all households, so the detour is cheap, and it reuses the cached kernels
-    # where linking them into each graph would compile them again.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Numba will use object mode")
-        return generate_fallback_impl(op, node, **kwargs)
 
 
 class Budget(_KernelOp):
