@@ -1,5 +1,6 @@
 """Posterior predictive checks of a household's shares and Slutsky matrix."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from econzoo.models.common import check_flag
 from econzoo.models.distributions.normal_mixture import BaseMeasure, draw_points
 from econzoo.models.easi_demand.graph import UNIT
 from econzoo.models.easi_demand.solve import build_system
+
+_MOST_UNSTORED = 0.05
 
 
 def _new_tastes(
@@ -71,6 +74,12 @@ def predictive_p_values(
     chosen = fitted.select(household)
     if own_cluster and (chosen.rows < 0).any():
         raise ValueError("own_cluster=True needs a household of the survey: give household=.")
+    if (missed := fitted.unstored(slice(None)).mean()) > _MOST_UNSTORED:
+        warnings.warn(
+            f"{missed:.0%} of households sit in clusters that were not stored, and the prior "
+            "stands in for those. Fit again with more stored_clusters.",
+            stacklevel=2,
+        )
 
     def matrix(blocks: dict[str, Any], shares: np.ndarray, utility: np.ndarray) -> np.ndarray:
         curvature = shares[:, :, None] * (shares[:, None] - np.eye(shares.shape[1]))

@@ -70,11 +70,14 @@ def engel_curves(
     powers = np.vander(np.log(expenditure / unit), fitted["b"].shape[1], increasing=True)
 
     def compute(draw: int) -> dict[str, np.ndarray]:
-        curves = powers @ fitted["b"][draw]
+        curves, unstored = powers @ fitted["b"][draw], fitted.unstored(draw)
+        if latent and not unstored.any():
+            return {"share": curves}
+        # The mean taste comes from b[0], which carries its uncertainty but misses the unstored.
+        tastes, totals = fitted.state(draw, everyone).tastes, np.zeros(curves.T.shape)
+        curves += (tastes[unstored] - fitted["b"][draw, 0]).sum(axis=0) / len(tastes)
         if latent:
             return {"share": curves}
-        # The mean taste comes from b[0], which carries its uncertainty.
-        tastes, totals = fitted.state(draw, everyone).tastes, np.zeros(curves.T.shape)
         _add_censored(curves.T.copy(), np.ascontiguousarray(tastes - tastes.mean(axis=0)), totals)
         return {"share": totals.T / len(tastes)}
 

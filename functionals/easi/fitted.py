@@ -72,6 +72,12 @@ class Fitted:
         """The labels of the demographics."""
         return self.result.constants.indexes.get("demographic", pd.Index([]))
 
+    def unstored(self, draw: Any) -> np.ndarray:
+        """Which households sit in clusters too small for their components to be stored."""
+        if "cluster" not in self.result:
+            return np.zeros(len(self.labels), bool)
+        return self["cluster"][draw] >= self.settings["dim_sizes"]["component"]
+
     def rows(self, labels: Any) -> np.ndarray:
         """The positions of households in the table."""
         wanted = storable(list(labels))

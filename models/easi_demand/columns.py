@@ -20,6 +20,8 @@ NUMERAIRE = "numeraire"
 
 # Half a unit of the second decimal: the coarsest rounding of a share that is accepted.
 _ROUNDING = 0.005
+# What is left of a zero share when it is worked out as one less the others.
+_RESIDUE, _SINGLE_RESIDUE = 1e-12, 5e-7
 _LOG_NAME = re.compile(
     r"^(ln|log)([_ .(]|(p|w|x|y|cpi|prices?|exp\w*|inc\w*)(\d|_|$))|[_ .](ln|log)$", re.IGNORECASE
 )
@@ -67,6 +69,9 @@ def read_shares(table: pd.DataFrame, columns: list[Any], add_numeraire: bool) ->
     """Shares that sum to one exactly."""
     shares = np.column_stack([numeric_column(table, name) for name in columns])
     for name, column in zip(columns, shares.T, strict=True):
+        # A negative residue betrays single precision, and then the positive ones are as large.
+        single = -_SINGLE_RESIDUE < column.min() < -_RESIDUE
+        column[np.abs(column) < (_SINGLE_RESIDUE if single else _RESIDUE)] = 0.0
         if (column < 0).any():
             rows = describe_rows(table, column < 0)
             raise ValueError(f"Column {name!r} has negative shares in {rows}.")

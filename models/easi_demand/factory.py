@@ -80,7 +80,8 @@ def easi(
         uses a first stage on real expenditure at the mean shares.
     stored_clusters : int
         How many of the largest clusters have their means and covariances stored. It does not
-        limit the number of clusters or change the posterior.
+        limit the number of clusters or change the posterior, but ``b[0]`` and predictions of new
+        shares know only those clusters, so they should hold nearly all households.
     priors : EASIPriors or "paper", optional
     sampler : {"auto", "paper", "nuts"}
         ``"nuts"`` serves only normal errors without ``regular``.

@@ -19,14 +19,16 @@ class EASIPriors:
     engel_scale : float
         For the orthonormal polynomials in real expenditure; that of degree r gets 1/r of it.
     demographic_scale : float
-        For a standard deviation of a demographic, alone or times one of real expenditure.
+        For a standard deviation of a demographic, alone or times one of real expenditure. The
+        demographics are decorrelated first, so the way in which they are coded does not matter.
     price_scale : float
         For ``A``. It is about the prior standard deviation of an own-price elasticity.
     price_interaction_scale : float
         The same for ``B``, per unit of log expenditure.
     typical_shares : mapping, optional
-        A share for each good. By default, the mean shares. They are also those of the reference
-        household, unless that is a row of the table.
+        A share for each good. They are also those of the reference household, unless that is a
+        row of the table. By default that household has the mean shares, and the priors are scaled
+        by each good's mean share among its buyers, rescaled to sum to one.
     taste_scale : float, optional
         The errors' expected spread within a cluster, in the units above. By default their
         expected covariance is half that of the residuals of a regression of the shares.

@@ -21,7 +21,7 @@ def share_covariance(shares: np.ndarray) -> np.ndarray:
 
 
 def typical_shares(survey: Survey, priors: EASIPriors) -> np.ndarray:
-    """The shares that scale the priors."""
+    """The shares on which the priors are centred."""
     if priors.typical_shares is None:
         return survey.shares.mean(axis=0)
     given = {str(good): share for good, share in priors.typical_shares.items()}
@@ -30,6 +30,29 @@ def typical_shares(survey: Survey, priors: EASIPriors) -> np.ndarray:
             f"typical_shares must give {first_few(survey.goods, 12)} shares that sum to one."
         )
     return np.array([given[good] for good in survey.goods]) / sum(given.values())
+
+
+def _scaling_shares(survey: Survey, priors: EASIPriors) -> np.ndarray:
+    """The shares that scale the priors: by default, each good's mean among those who buy it.
+
+    Only buyers respond to a latent share, so a rarely bought good's mean share understates it.
+    """
+    if priors.typical_shares is not None:
+        return typical_shares(survey, priors)
+    bought = survey.shares.sum(axis=0) / (survey.shares > 0).sum(axis=0)
+    return bought / bought.sum()
+
+
+def _decorrelator(traits: np.ndarray) -> np.ndarray:
+    """M such that the columns of traits @ M are uncorrelated with unit variance.
+
+    Independent priors on a year and its square would forbid the large, opposed coefficients
+    that make a curve of them.
+    """
+    spreads = traits.std(axis=0)
+    standard = (traits - traits.mean(axis=0)) / spreads / np.sqrt(len(traits))
+    _, sizes, directions = np.linalg.svd(standard, full_matrices=False)
+    return directions.T / sizes @ directions / spreads[:, None]
 
 
 def _orthonormal_polynomials(points: np.ndarray, degree: int) -> np.ndarray:
@@ -60,11 +83,12 @@ def choose_coordinates(
     if not priors.standardise:
         origin = np.eye(n_goods)[-1]
         basis, powers = np.eye(n_goods)[:, :-1] - origin[:, None], np.eye(degree + 1)[1:]
-        units = (np.zeros(n_traits), np.ones(n_traits), 1.0)
+        units = (np.zeros(n_traits), np.eye(n_traits), 1.0)
         return Coordinates(origin, basis, powers, *units, scales, symmetry)
     plane = helmert(n_goods).T
-    basis = plane @ np.linalg.cholesky(plane.T @ share_covariance(typical) @ plane)
-    units = (traits.mean(axis=0), traits.std(axis=0), float(real.std()))
+    covariance = share_covariance(_scaling_shares(survey, priors))
+    basis = plane @ np.linalg.cholesky(plane.T @ covariance @ plane)
+    units = (traits.mean(axis=0), _decorrelator(traits), float(real.std()))
     curves = _orthonormal_polynomials(real, degree)
     return Coordinates(typical, basis, curves, *units, scales, symmetry)
 
@@ -76,6 +100,9 @@ def store_coordinates(coordinates: Coordinates) -> dict[str, Any]:
 
 def restore_coordinates(stored: dict[str, Any]) -> Coordinates:
     """The coordinates of a result."""
+    if "spreads" in stored:  # a fit whose demographics were scaled one by one
+        stored = dict(stored)
+        stored["whitener"] = np.diag(1 / np.array(stored.pop("spreads"))).tolist()
     arrays = {key: np.array(value) for key, value in stored.items() if isinstance(value, list)}
     fields: dict[str, Any] = stored | arrays
     return Coordinates(**fields)

@@ -26,8 +26,8 @@ class Coordinates:
         Shares that sum to one, and J - 1 directions in which they can move.
     polynomials : numpy.ndarray
         One row per regressor, holding its coefficients on 1, y, ..., y^degree.
-    centres, spreads : numpy.ndarray
-        What is subtracted from each demographic, and what it is then divided by.
+    centres, whitener : numpy.ndarray
+        What is subtracted from the demographics, and the matrix that then multiplies them.
     utility_spread : float
         What y is divided by, in its products with the demographics.
     scales : dict
@@ -39,7 +39,7 @@ class Coordinates:
     basis: np.ndarray
     polynomials: np.ndarray
     centres: np.ndarray
-    spreads: np.ndarray
+    whitener: np.ndarray
     utility_spread: float
     scales: dict[str, Any]
     symmetry: bool
@@ -105,7 +105,7 @@ class Coordinates:
         maps["b"] = self.polynomials.T @ pick["b"]
         for power, (name, spread) in enumerate((("C", 1.0), ("D", self.utility_spread))):
             if self.has(name):
-                maps[name] = pick[name] / (spread * self.spreads[:, None])
+                maps[name] = self.whitener @ pick[name] / spread
                 maps["b"][power] -= self.centres @ maps[name]
         return maps
 
@@ -121,4 +121,4 @@ class Coordinates:
 
     def standardise(self, demographics: Any) -> Any:
         """Demographics, one row per household, as the table's rows take them."""
-        return (demographics - self.centres) / self.spreads
+        return (demographics - self.centres) @ self.whitener

@@ -196,3 +196,15 @@ def test_engel_curves_average_the_censored_shares():
 def test_bad_requests_are_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(fit()[1])
+
+
+def test_engel_curves_count_the_clusters_that_are_not_stored():
+    whole, cut = fit()[1], fit(stored_clusters=1)[1]
+    for latent in (False, True):
+        expected, found = (
+            easi.engel_curves(idata, [2000.0], latent=latent, draws=40) for idata in (whole, cut)
+        )
+        gap = abs(found.mean(("chain", "draw")) - expected.mean(("chain", "draw")))
+        assert (gap < 2 * expected.std(("chain", "draw"))).all()
+    with pytest.warns(UserWarning, match="more stored_clusters"):
+        easi.predictive_p_values(cut, draws=2)

@@ -162,3 +162,35 @@ def test_bad_input_is_named(table, options, message):
 def test_bad_priors_are_named(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
         EASIPriors(**bad)
+
+
+def test_the_coding_of_demographics_does_not_change_their_prior():
+    def prior_covariance_of_effects(first, second):
+        model = build(TABLE.assign(z1=first, z2=second))
+        frame = find_plan(model).problem.coordinates
+        effects = frame.natural(np.eye(frame.size))["C"][..., 0]
+        effects = effects @ (model["demographics"].get_value() - frame.centres).T
+        return effects.T @ effects
+
+    year = 2005.0 + np.arange(90) % 15
+    centred = prior_covariance_of_effects(year - 2012, (year - 2012) ** 2)
+    np.testing.assert_allclose(prior_covariance_of_effects(year, year**2), centred, atol=1e-9)
+
+
+def test_a_rarely_bought_good_has_the_prior_of_its_buyers():
+    table = TABLE.copy()
+    table["good1"] = np.where(np.arange(90) % 10 == 0, 0.03, 0.0)
+    table[GOODS[1:]] *= ((1 - table["good1"]) / table[GOODS[1:]].sum(axis=1)).to_numpy()[:, None]
+    frame = find_plan(build(table)).problem.coordinates
+    spread = np.linalg.norm(frame.natural(np.eye(frame.size))["A"][:, 0, 0])
+    # Total demand's own-price elasticity is -1 + A * (fraction who buy) / (mean share).
+    assert spread * 0.1 / table["good1"].mean() == pytest.approx(2.0, rel=0.1)
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_zeros_survive_being_worked_out_as_the_rest(precision):
+    table = TABLE.astype(precision)
+    table["good1"] = 1 - table["good2"] - table["good3"]
+    zeros = TABLE[GOODS].to_numpy() == 0
+    assert table["good1"][zeros[:, 0]].any()
+    np.testing.assert_array_equal(find_plan(build(table)).problem.shares == 0, zeros)
