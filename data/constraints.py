@@ -57,7 +57,8 @@ def _sides(text: str, terms: Sequence[str]) -> tuple[list[np.ndarray], list[floa
     names = "|".join(re.escape(label) for label in sorted(labels, key=len, reverse=True))
     item = re.compile(rf"([+-]?)(?:(?:({_NUMBER})\*)?({names})|({_NUMBER}))(?=[-+<>=≤≥]|$)")
     relation = re.compile("|".join(_RELATIONS))
-    rest, sides, relations = _squeeze(text), [np.zeros(len(terms) + 1)], []
+    rest, sides = _squeeze(text), [np.zeros(len(terms) + 1)]
+    relations: list[float] = []
     while match := item.match(rest):
         sign, factor, label, constant = match.groups()
         position = labels.index(label) if label else -1

@@ -117,7 +117,7 @@ def _rotated_sweep(
     mirrors = np.zeros((size, size))
     turned = 0
     while turned < size - 1:
-        r = np.argmin(distance)
+        r = int(np.argmin(distance))
         if not distance[r] < reach:
             break
         distance[r] = math.inf

@@ -63,7 +63,7 @@ class ComponentZeroSum(Transform):
     def backward_numpy(self, value: np.ndarray) -> np.ndarray:
         """Do `backward` on an array, with any leading dimensions."""
         sums = np.zeros((*value.shape[:-1], self._count))
-        np.add.at(sums, (..., self._component), value)
+        np.add.at(sums.T, self._component, value.T)
         full = np.empty((*value.shape[:-1], self._size))
         full[..., self._kept] = value - sums[..., self._component] * self._up
         full[..., self._dropped] = -sums[..., self._linked] / self._root

@@ -100,9 +100,6 @@ def store_coordinates(coordinates: Coordinates) -> dict[str, Any]:
 
 def restore_coordinates(stored: dict[str, Any]) -> Coordinates:
     """The coordinates of a result."""
-    if "spreads" in stored:  # a fit whose demographics were scaled one by one
-        stored = dict(stored)
-        stored["whitener"] = np.diag(1 / np.array(stored.pop("spreads"))).tolist()
     arrays = {key: np.array(value) for key, value in stored.items() if isinstance(value, list)}
     fields: dict[str, Any] = stored | arrays
     return Coordinates(**fields)

@@ -56,7 +56,7 @@ def rotate(
             return fit, 0.0
         force = dtrsv(factor, gradient, lower=1) * moving
         momentum += kick * force
-    return _decide(rng, fit, new, value - momentum @ momentum / 2 - before)
+    return _decide(rng, fit, new, float(value - momentum @ momentum / 2 - before))
 
 
 @njit(cache=True, error_model="numpy")

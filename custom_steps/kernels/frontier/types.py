@@ -16,7 +16,7 @@ FLOOR = 1e-18
 class Cells(NamedTuple):
     """The data, as means within cells. An empty cell has the overall mean of x."""
 
-    count: np.ndarray  # (unit, slot) observations
+    count: np.ndarray  # type: ignore[assignment]  # (unit, slot) observations
     y: np.ndarray  # (unit, slot)
     x: np.ndarray  # (term, unit, slot)
     unit_count: np.ndarray  # (unit,)
