@@ -43,7 +43,7 @@ def mexico(path: str | None) -> None:
         expenditure="expenditure",
         demographics=["age", "size", "sex", "educ"],
     )
-    fit("Mexico", model, 600, 200, 4)
+    fit("Mexico", model, 1000, 400, 4)
 
 
 def canada(path: str | None, reference_file: str | None) -> None:

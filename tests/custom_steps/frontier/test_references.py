@@ -79,12 +79,19 @@ def test_correlations_of_the_papers_tables_1_and_2(scenario, published):
 def test_rice_farms():
     farms, villages = data.load_rice_farms()
     formula = "log(goutput) ~ log(size) + log(seed) + log(urea) + log(totlabor)"
+    # The paper's prior efficiency: the default's raises rho by half its standard deviation.
     model = models.spatial_frontier(
-        formula, farms, unit="id", time="season", weights=villages, kind="production"
+        formula,
+        farms,
+        unit="id",
+        time="season",
+        weights=villages,
+        kind="production",
+        priors="paper",
     )
     draws = draw_chain(model, 600, tune=150, random_seed=1, var_names=PARAMETERS)
     found = np.column_stack([draws["beta"][:, 1:], draws["sigma_noise"], draws["rho"]])
-    # By NUTS, under slightly different priors, and rounded.
+    # By NUTS, with some 400 effective draws, and rounded.
     reference, rounding = [0.507, 0.117, 0.137, 0.235, 0.255, 0.92], [5e-4] * 5 + [5e-3]
     sizes = np.array([float(az.ess(column[None])) for column in found.T])
     allowed = 4.5 * found.std(axis=0) * np.sqrt(1 / sizes + 1 / 400) + rounding

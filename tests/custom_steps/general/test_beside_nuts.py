@@ -57,7 +57,8 @@ def test_the_draws_do_not_depend_on_cores(scheme, context):
     alone = sample(scheme, draws=20, tune=20, cores=1)
     apart = sample(scheme, draws=20, tune=20, cores=2, mp_ctx=context, progressbar=True)
     for name in ("level", "shift", "sigma"):
-        np.testing.assert_array_equal(alone.posterior[name], apart.posterior[name])
+        # A spawned worker loads numba's code from disk, which may round otherwise than when fresh.
+        np.testing.assert_allclose(alone.posterior[name], apart.posterior[name], rtol=1e-7)
     assert (alone.posterior["shift"][0] != alone.posterior["shift"][1]).all()
 
 
