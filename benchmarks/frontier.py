@@ -109,7 +109,7 @@ def main(quick: bool) -> None:
         harness.show(f"{label}: FrontierGibbs", ours)
         harness.show("  nutpie", theirs)
         harness.show("  ratio", f"{ours.rate / theirs.rate:.1f}")
-    walks(draws * 2 // 5)
+    walks(kept)
     for units in (400,) if quick else (1_000, 2_500, 10_000):
         harness.show(
             f"{units:,} units by 10 periods, 100 iterations", harness.footprint(simulated, units)

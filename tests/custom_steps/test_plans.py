@@ -71,7 +71,7 @@ def test_a_named_nuts_sampler_is_used(monkeypatch):
 
 def test_the_progress_bar_runs(capsys):
     sample(tiny_model(), 5, 5, progressbar=True)
-    assert "Acc" in capsys.readouterr().out
+    assert "Acc" in "".join(capsys.readouterr())
 
 
 @pytest.mark.parametrize("cores", [1, 2])
