@@ -6,6 +6,7 @@ import pymc as pm
 import pytest
 import xarray as xr
 from pymc.sampling.mcmc import assign_step_methods
+from rich.progress import Progress
 
 from econzoo import data, models
 from econzoo.custom_steps import FrontierGibbs, memory
@@ -69,9 +70,16 @@ def test_a_named_nuts_sampler_is_used(monkeypatch):
     assert sample(tiny_model(), nuts_sampler="nutpie") == "nutpie"
 
 
-def test_the_progress_bar_runs(capsys):
-    sample(tiny_model(), 5, 5, progressbar=True)
-    assert "Acc" in "".join(capsys.readouterr())
+def test_the_progress_bar_shows_the_acceptance_rate(monkeypatch):
+    shown, update = [], Progress.update
+
+    def spy(self, *args, **fields):
+        shown.append(fields.get("accept_share"))
+        update(self, *args, **fields)
+
+    monkeypatch.setattr(Progress, "update", spy)
+    idata = sample(tiny_model(), 5, 5, progressbar=True)
+    assert set(idata.sample_stats["acceptance_rate"].to_numpy().ravel()) <= set(shown)
 
 
 @pytest.mark.parametrize("cores", [1, 2])
