@@ -54,11 +54,16 @@ def first_few(labels: Iterable[Any], limit: int = 5) -> str:
     return shown + (f" and {len(items) - limit:,} more" if len(items) > limit else "")
 
 
+def label_text(label: Any) -> str:
+    """A label as people write it: a date without the midnight that follows it."""
+    return re.sub(r"[T ]00:00:00(\.0+)?$", "", str(label))
+
+
 def _printable(label: Any) -> Any:
     if isinstance(label, tuple):
         return tuple(_printable(part) for part in label)
     if isinstance(label, pd.Timestamp | pd.Period):
-        return str(label).removesuffix(" 00:00:00")
+        return label_text(label)
     return label.item() if isinstance(label, np.number | np.str_) else label
 
 

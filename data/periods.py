@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ _DAY_AND_MONTH = re.compile(r"([0-9]{1,2})[./-]([0-9]{1,2})[./-]([0-9]{4}|[0-9]{
 _PARTS_OF_YEAR = {"q": 4, "t": 4, "h": 2, "s": 2, "m": 12}
 _YEAR_THEN_PART = re.compile(r"(?P<year>[0-9]{4})[ :/-]?(?P<kind>[qthsm])(?P<part>[0-9]{1,2})")
 _PART_THEN_YEAR = re.compile(r"(?P<kind>[qthsm])(?P<part>[0-9]{1,2})[ :/-](?P<year>[0-9]{4})")
+_NUMBER_THEN_PART = re.compile(r"(?P<part>[0-9]{1,2})(?P<kind>[qthsm])[ :/-]?(?P<year>[0-9]{4})")
 _SPLIT_YEAR = re.compile(r"(?:fy ?)?([0-9]{4})[/-]([0-9]{2}|[0-9]{4})")
 _DATE_FORMATS = (
     *("ISO8601", "%Y/%m/%d", "%Y.%m.%d", "%Y/%m", "%m/%Y", "%m-%Y", "%m.%Y"),
@@ -42,6 +43,24 @@ def _parse(texts: Sequence[str], form: str) -> np.ndarray | None:
         return None
 
 
+def _most_regular(
+    usual: np.ndarray | None, others: Iterable[np.ndarray | None]
+) -> np.ndarray | None:
+    """The usual reading of some labels, unless its steps are uneven and another's are even."""
+
+    def regular(reading: np.ndarray | None) -> bool:
+        return reading is not None and len(set(reading)) > 2 and evenly_spaced(np.sort(reading))
+
+    return usual if regular(usual) else next(filter(regular, others), usual)
+
+
+def _across_the_century(numbers: np.ndarray) -> np.ndarray | None:
+    """Years of two digits, in which 99 comes before 0."""
+    years = (numbers + 50) % 100
+    close = np.all(np.diff(np.sort(years)) <= 10)
+    return years if close and np.all((numbers >= 0) & (numbers < 100)) else None
+
+
 def _day_and_month(texts: Sequence[str], name: Any) -> np.ndarray | None:
     matches = [_DAY_AND_MONTH.fullmatch(text) for text in texts]
     dates = ["/".join(match.groups()[:3]) for match in matches if match]
@@ -59,12 +78,12 @@ def _day_and_month(texts: Sequence[str], name: Any) -> np.ndarray | None:
                 "or the month first. Convert them with pd.to_datetime(..., dayfirst=...), or give "
                 "read_csv parse_dates= and date_format=."
             )
-    return valid[0] if valid else None
+    return _most_regular(valid[0] if valid else None, [_parse(dates, "%y/%m/%d")])
 
 
 def _text_positions(texts: Sequence[str], name: Any) -> np.ndarray | None:
     lowered = [text.casefold() for text in texts]
-    for pattern in (_YEAR_THEN_PART, _PART_THEN_YEAR):
+    for pattern in (_YEAR_THEN_PART, _PART_THEN_YEAR, _NUMBER_THEN_PART):
         parts = [match for text in lowered if (match := pattern.fullmatch(text))]
         if len(parts) == len(texts):
             # A year has at least as many parts as were seen: "T" may be thirds or quarters.
@@ -81,24 +100,41 @@ def _text_positions(texts: Sequence[str], name: Any) -> np.ndarray | None:
     numbered = [re.fullmatch(r"([^0-9]*)([0-9]+)([^0-9]*)", text) for text in lowered]
     if len({match and (match[1], match[3]) for match in numbered}) == 1 and numbered[0]:
         sign = -1 if numbered[0][1].replace(" ", "") == "t-" else 1
-        return sign * np.array([int(match[2]) for match in numbered if match], dtype=float)
+        numbers = sign * np.array([int(match[2]) for match in numbered if match], dtype=float)
+        return _most_regular(numbers, [_across_the_century(numbers)])
     return None
 
 
-def _number_positions(numbers: np.ndarray) -> np.ndarray:
-    """The numbers themselves, unless they spell dates, as 201912 and 20191231 do."""
-    for digits, form in ((6, "%Y%m"), (8, "%Y%m%d")):
-        years = numbers // 10 ** (digits - 4)
-        if np.all((numbers % 1 == 0) & (years >= 1800) & (years <= 2200)):
-            if (positions := _parse([str(int(n)) for n in numbers], form)) is not None:
-                return positions
-    return numbers
+def _digits(numbers: np.ndarray, form: str) -> np.ndarray | None:
+    """Positions, if every number is a date in this form, with or without a leading zero."""
+    width = len(form) + 2  # %Y has four digits
+    texts = [f"{number:0{width}.0f}" for number in numbers]
+    at = form.index("%Y")
+    whole = np.all((numbers % 1 == 0) & (numbers > 0) & (numbers < 10**width))
+    plausible = whole and all(1800 <= int(text[at : at + 4]) <= 2200 for text in texts)
+    return _parse(texts, form) if plausible else None
+
+
+def _number_positions(numbers: np.ndarray, texts: Sequence[str]) -> np.ndarray | None:
+    """The numbers themselves, unless they spell dates, as 201912, 20191231 and 12.2019 do."""
+    for form in ("%Y%m", "%Y%m%d"):
+        if (positions := _digits(numbers, form)) is not None:
+            return positions
+
+    def rarer() -> Iterator[np.ndarray | None]:
+        yield from (_digits(numbers, form) for form in ("%m%Y", "%d%m%Y", "%m%d%Y"))
+        yield _digits(np.round(1e4 * numbers, 6), "%m%Y")
+        yield _parse(texts, "%Y.%m")
+        yield _digits(np.round(100 * numbers, 6), "%Y%m")
+        yield _across_the_century(numbers)
+
+    return _most_regular(numbers, rarer())
 
 
 def _positions(labels: Sequence[Any], name: Any) -> np.ndarray | None:
     keys = [label_key(label) for label in labels]
     if all(isinstance(key, int | float) for key in keys):
-        return _number_positions(np.array(keys, dtype=float))
+        return _number_positions(np.array(keys, dtype=float), [str(label) for label in labels])
     if all(isinstance(label, pd.Period) for label in labels):
         return np.array([label.ordinal for label in labels], dtype=float)
     if all(isinstance(label, datetime.date | np.datetime64) for label in labels):

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,24 @@ def read_table(data: Any) -> pd.DataFrame:
     table = table[~blank]
     if table.empty:
         raise ValueError("The table has no rows with data.")
+    _check_not_shifted(data)
     return table
+
+
+def _check_not_shifted(data: pd.DataFrame) -> None:
+    """If each row of a file ends in a separator, read_csv moves every column one to the left."""
+    index = data.index
+    if index.names != [None] or index.equals(pd.RangeIndex(len(index))):
+        return
+    if data.shape[1] and data.iloc[:, -1].isna().all():
+        message = (
+            f"The last column, {data.columns[-1]!r}, is empty and the index has no name, as when "
+            "each row of a file ends in a separator: every column then holds the next one's "
+            "values. If so, give read_csv index_col=False; otherwise drop the empty column."
+        )
+        if index.dtype.kind == "f" and (index.dropna() % 1 != 0).any():  # surely not labels
+            raise ValueError(message)
+        warnings.warn(message, UserWarning, stacklevel=5)
 
 
 def is_missing(column: pd.Series) -> np.ndarray:

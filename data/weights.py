@@ -67,18 +67,25 @@ def shapes_by_unit(shapes: Any, unit: Any = None) -> Any:
 
 
 def _from_map(shapes: Any, unit: Any) -> tuple[list[Any], sparse.csr_array]:
-    from libpysal.graph import Graph
-
     geometry = shapes_by_unit(shapes, unit)
     if not geometry.geom_type.isin(["Polygon", "MultiPolygon"]).all():
         raise ValueError(
             "Contiguity needs polygons. For points, pass weights such as "
             "libpysal.graph.Graph.build_knn(points, k=5), built on points indexed by unit."
         )
-    numbered, matrix = _from_graph(
-        Graph.build_contiguity(geometry.reset_index(drop=True), rook=False)
-    )
-    return list(geometry.index[numbered]), matrix
+    # Not by shared vertices, as libpysal does: a corner may rest on the middle of an edge.
+    ends = geometry.sindex.query(geometry, predicate="intersects")
+    first, second = ends[:, ends[0] != ends[1]]
+    alone = np.setdiff1d(np.arange(len(geometry)), first)
+    if 0 < alone.size < len(geometry):
+        warnings.warn(
+            f"On the map, {first_few(geometry.index[alone])} touch no other area, and so have no "
+            "neighbours. If gaps in the drawing are the cause, close them with .buffer().",
+            UserWarning,
+            stacklevel=6,
+        )
+    links = np.ones(first.size), (first, second)
+    return list(geometry.index), sparse.csr_array(links, shape=(len(geometry), len(geometry)))
 
 
 def _from_frame(frame: pd.DataFrame) -> tuple[list[Any], sparse.csr_array]:
@@ -117,7 +124,7 @@ def _from_bare(weights: Any, layout: Layout) -> tuple[list[Any], sparse.csr_arra
             f"first appear in the table ({first_few(ids, 3)}), which is not sorted order. To be "
             "sure, pass pd.DataFrame(weights, index=ids, columns=ids).",
             UserWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
     return ids, sparse.csr_array(weights.astype(float))
 

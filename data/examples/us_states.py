@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from econzoo.data.examples.rice_farms import read_rdataset
+from econzoo.data.examples.r_data import read_rdataset
 
 
 def load_us_states() -> tuple[pd.DataFrame, Any]:

@@ -6,36 +6,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from econzoo.data.formulas import is_only_arithmetic, read_design
+from econzoo.data.arguments import check_count, check_flag
+from econzoo.data.formulas import term_values
 from econzoo.data.labels import first_few, match_labels
 from econzoo.data.layout import Layout, read_layout
 from econzoo.data.periods import order_periods
-from econzoo.data.tables import numeric_column, read_table
-from econzoo.functionals.panel.system import System, check_steps
+from econzoo.data.tables import read_table
+from econzoo.functionals.panel.system import System
 from econzoo.functionals.progress import when_slow
-from econzoo.models.common import check_flag
 from econzoo.models.panel.multiplier import Multiplier
-
-
-def _term_values(system: System, table: pd.DataFrame) -> np.ndarray:
-    terms, formula = list(system.labels("term")), system.settings["terms"]
-    absent = [term for term in terms if term != "Intercept" and term not in table.columns]
-    if not absent:
-        values = np.ones((len(table), len(terms)))
-        for k, term in enumerate(terms):
-            if term != "Intercept":
-                values[:, k] = numeric_column(table, term)
-        return values
-    if formula is not None and is_only_arithmetic(formula):
-        design = read_design(formula, table, check=False)
-        if set(design.terms) | {"Intercept"} == {*terms, "Intercept"}:
-            return design.matrix[:, [design.terms.index(term) for term in terms]]
-    raise ValueError(
-        "The formula's terms depend on the sample, through its categories or a transform such as "
-        "center(), or are more than arithmetic, so they are not worked out for this table. "
-        "Give it columns named "
-        f"{first_few(absent)}, holding those terms' values."
-    )
 
 
 def _check_follows(system: System, layout: Layout) -> None:
@@ -64,7 +43,8 @@ def _future(system: System, data: pd.DataFrame) -> tuple[np.ndarray, pd.Index]:
     if (absent := np.argwhere(np.isnan(layout.to_grid(np.zeros(len(table)))))).size:
         cells = ((layout.units[i], layout.periods[t]) for i, t in absent)
         raise ValueError(f"The table has no row for {first_few(cells)}. Every unit needs one.")
-    return layout.to_grid(_term_values(system, table))[order], layout.periods
+    values = term_values(list(system.labels("term")), system.settings["terms"], table)
+    return layout.to_grid(values)[order], layout.periods
 
 
 def forecast(
@@ -110,7 +90,7 @@ def forecast(
     has_terms = len(system.labels("term")) > 0
     periods: dict[str, Any]
     if data is None:
-        check_steps(steps := 1 if steps is None else steps, 1)
+        check_count("steps", steps := 1 if steps is None else steps)
         last = constants["regressors"].to_numpy()[:, -1:] if has_terms else np.empty((units, 1, 0))
         regressors, periods = np.repeat(last, steps, axis=1), {"step": np.arange(1, steps + 1)}
     else:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from econzoo.data.arguments import check_choice, check_count, check_flag
 from econzoo.data.labels import match_labels
-from econzoo.functionals.panel.system import System, check_steps
+from econzoo.functionals.panel.system import System
 from econzoo.functionals.progress import when_slow
-from econzoo.models.common import check_choice, check_flag
 from econzoo.models.panel.multiplier import Multiplier
 
 _NEAR_UNIT_ROOT = 0.99
@@ -178,7 +178,7 @@ def impulse_response(
         Over chain, draw, step, shock and response: ``direct`` in the unit struck, ``indirect``
         summed over all others, and ``total``. With ``unit``, also each one's, as ``by_unit``.
     """
-    check_steps(steps, 0)
+    check_count("steps", steps, 0)
     check_flag("orthogonal", orthogonal)
     system = System(idata, draws)
     shocks = np.broadcast_to(system.identity, system.phi.shape)

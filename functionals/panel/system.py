@@ -69,9 +69,3 @@ class System:
             return None
         # The ones split into eigenvectors: linked units for the eigenvalue 1, islands for 0.
         return linked.mean() * function(1.0) + (1 - linked.mean()) * function(0.0)
-
-
-def check_steps(steps: Any, least: int) -> None:
-    """Raise unless ``steps`` is a whole number of at least ``least``."""
-    if isinstance(steps, bool) or not isinstance(steps, int | np.integer) or steps < least:
-        raise ValueError(f"steps must be a whole number, {least} or more, not {steps!r}.")

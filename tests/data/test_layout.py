@@ -23,6 +23,17 @@ IN_ORDER = {
     "months as numbers": [201911, 201912, 202001, 202002],
     "day first": (MONTHS + pd.Timedelta(days=14)).strftime("%d.%m.%Y"),
     "month first": (MONTHS + pd.Timedelta(days=14)).strftime("%m/%d/%y"),
+    "month.year": MONTHS.strftime("%m.%Y"),
+    "month.year, read as numbers": [11.2019, 12.2019, 1.202, 2.202],
+    "year.month, read as numbers": [2019.1, 2019.11, 2019.12, 2020.01],
+    "year.month, unpadded": ["2019.9", "2019.10", "2019.11", "2019.12"],
+    "decimal years": [2019.5, 2019.75, 2020.0, 2020.25],
+    "digits, month first": [112019, 122019, 12020, 22020],
+    "digits, day first": [30112019, 31122019, 31012020, 29022020],
+    "short year first": (MONTHS + pd.Timedelta(days=14)).strftime("%y/%m/%d"),
+    "short years": [98, 99, 0, 1],
+    "short financial years": ["FY98", "FY99", "FY00", "FY01"],
+    "quarters by number": ["3Q2019", "4Q2019", "1Q2020", "2Q2020"],
     "counted back": ["t-4", "t-3", "t-2", "t-1"],
     "a financial year": pd.Categorical(
         ["Q3", "Q4", "Q1", "Q2"], ["Q3", "Q4", "Q1", "Q2"], ordered=True

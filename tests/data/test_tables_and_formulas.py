@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from econzoo.data.constraints import read_constraints
-from econzoo.data.formulas import is_only_arithmetic, read_design, read_response, split_formula
+from econzoo.data.formula_text import is_only_arithmetic
+from econzoo.data.formulas import read_design, read_response, split_formula
 from econzoo.data.tables import read_table
 
 CLEAN = pd.DataFrame(
@@ -72,6 +73,24 @@ def test_a_column_may_be_called_yield():
 def test_formula_operators_that_mean_something_are_allowed():
     _, design = read(CLEAN, "y ~ (x + log( x ))**2 + {x ** 3} - 1")
     assert design.terms == ("x", "log(x)", "x ** 3", "x:log(x)")
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_slash_between_numbers_is_pointed_out():
+    assert read(CLEAN, "y ~ kind / x")[1].terms[-1] == "kind[c]:x"
+    assert read(CLEAN, "y ~ log(x / y)")[1].terms[-1] == "log(x / y)"
+    with pytest.warns(UserWarning, match="has no ratio"):
+        read(CLEAN, "y ~ log( x ) / x")
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_rows_that_end_in_a_separator_do_not_shift_the_columns_in_silence():
+    text = "y,x,unused\n1.5,2,3,\n2.5,4,5,\n"
+    with pytest.raises(ValueError, match="index_col=False"):
+        read_table(pd.read_csv(io.StringIO(text)))
+    with pytest.warns(UserWarning, match="index_col=False"):
+        read_table(pd.read_csv(io.StringIO(text.replace(".5", ""))))
+    assert list(read_table(pd.read_csv(io.StringIO(text), index_col=False))["x"]) == [2, 4]
 
 
 def test_a_dotted_name_is_a_column_and_not_an_attribute():
@@ -151,6 +170,9 @@ def test_numbers_read_as_text_never_become_categories():
         ("y ~ x + (x)^2", r"inside I\(\)"),
         ("y ~ log(x) * log(x)", r"inside I\(\)"),
         ("y ~ kind + (x - log(x))", r"inside I\(\)"),
+        ("y ~ log(x) * log( x )", r"inside I\(\)"),
+        ("log(y) + 1 ~ x", r"inside I\(\)"),
+        ("y ~ log(x, y)", "2 arguments, but takes 1"),
         ("kind ~ x", "'kind' holds text"),
     ],
 )

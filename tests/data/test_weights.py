@@ -16,6 +16,8 @@ from econzoo.data.spillovers.solver import inverse_diagonal, multiply, new_facto
 from econzoo.data.tables import read_table
 from econzoo.data.weights import read_weights, row_standardise
 
+pytestmark = pytest.mark.filterwarnings("ignore:On the map")
+
 # Three squares in a row, a fourth at the last one's corner, and an island.
 IDS = [2, 7, 10, 31, 40]
 SHAPES = [box(0, 0, 1, 1), box(1, 0, 2, 1), box(2, 0, 3, 1), box(3, 1, 4, 2), box(8, 8, 9, 9)]
@@ -60,6 +62,12 @@ def test_a_maps_column_is_found_by_the_name_of_the_tables_index():
     np.testing.assert_array_equal(
         read_weights(numbered, read_layout(read_table(table))).toarray(), MATRIX
     )
+
+
+def test_areas_that_touch_need_not_share_a_vertex():
+    bricks = [box(0, 0, 2, 1), box(0.5, 1, 1.5, 2), box(1, 1.9, 3, 3), box(3, 3, 4, 4), SHAPES[4]]
+    with pytest.warns(UserWarning, match="On the map, 40 touch no other"):
+        np.testing.assert_array_equal(read(MAP.set_geometry(bricks)), MATRIX)
 
 
 def test_direction_is_kept():
