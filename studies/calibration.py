@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from econzoo.studies.fitting import Design, Draws, check_count
-from econzoo.studies.journal import Record
+from econzoo.data.arguments import check_count
+from econzoo.studies.fitting import Design, Draws
+from econzoo.studies.journal import DIGEST, Record
 from econzoo.studies.prior import PriorSimulator
 from econzoo.studies.running import run_study
 from econzoo.studies.uniformity import holm, uniformity_p_value
@@ -211,7 +212,7 @@ def calibrate(
 
 
 def _replicate(design: Design, rank_draws: int, max_thin: int, rng: np.random.Generator) -> Record:
-    simulated, built = design.prepare(rng)
+    simulated, built, digest = design.prepare(rng)
     thin = 1
     while True:
         fit = design.fit(simulated, built, rng, thin)
@@ -227,4 +228,5 @@ def _replicate(design: Design, rank_draws: int, max_thin: int, rng: np.random.Ge
     # Ties, of a discrete or a fixed parameter, are broken at random.
     tied = np.isclose(kept, fit.truth, rtol=1e-13, atol=0.0)
     rank = ((kept < fit.truth) & ~tied).sum(axis=0) + rng.integers(tied.sum(axis=0) + 1)
-    return {"parameter": fit.labels, "rank": rank.tolist(), "ess": ess.tolist(), "thin": thin}
+    numbers = {"rank": rank.tolist(), "ess": ess.tolist(), "thin": thin}
+    return {"parameter": fit.labels, **numbers, DIGEST: digest}

@@ -1,29 +1,25 @@
 """One replication's fit: from a simulation to a table of draws beside the truth."""
 
+import hashlib
 import itertools
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor
-import xarray as xr
 
 from econzoo.custom_steps.fused import draw_chain
 from econzoo.custom_steps.plan import find_plan
+from econzoo.data.arguments import check_count
 from econzoo.functionals.diagnostics.spectrum import inefficiency
 from econzoo.functionals.results import read_group
+from econzoo.studies.truth import axis_labels, in_order
 
 Draws = dict[str, np.ndarray]
-
-
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    """Raise unless the argument ``name`` is a whole number of at least ``least``."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 @dataclass(frozen=True)
@@ -69,12 +65,13 @@ class Design:
         counts = {name: int(getattr(self, name)) for name in ("draws", "tune", "chains")}
         return {**counts, "var_names": names}
 
-    def prepare(self, rng: np.random.Generator) -> tuple[Any, Any]:
-        """A simulation, and what ``build`` makes of it."""
+    def prepare(self, rng: np.random.Generator) -> tuple[Any, Any, str | None]:
+        """A simulation, what ``build`` makes of it, and its digest."""
         simulated = self.simulate(random_seed=int(rng.integers(2**62)))
         if not isinstance(getattr(simulated, "truth", None), Mapping):
             raise TypeError("simulate must return an object whose truth is a dict of true values.")
-        return simulated, self.build(simulated)
+        digest = _digest(simulated)
+        return simulated, self.build(simulated), digest
 
     def fit(self, simulated: Any, built: Any, rng: np.random.Generator, thin: int = 1) -> Fit:
         """Sample, with a warm-up and a chain ``thin`` times as long, and line up the truth."""
@@ -94,8 +91,12 @@ class Design:
                 lacking = "posterior" if name not in sampled else "simulation's truth"
                 raise ValueError(f"var_names has {name!r}, but the {lacking} does not.")
 
-        axes = {name: _axes(model, name, value.shape[2:]) for name, value in sampled.items()}
-        truth = {n: _in_order(v, axes.get(n)) for n, v in simulated.truth.items()}
+        axes = {name: axis_labels(model, name, value.shape[2:]) for name, value in sampled.items()}
+        dims = {} if model is None else model.named_vars_to_dims
+        truth = {
+            name: in_order(name, value, axes.get(name, []), dims.get(name, ()))
+            for name, value in simulated.truth.items()
+        }
         chains = len(next(iter(sampled.values())))
         draws = {name: value.reshape(-1, *value.shape[2:]) for name, value in sampled.items()}
         pairs = {name: (draws[name], truth[name]) for name in names}
@@ -103,7 +104,7 @@ class Design:
             at_truth = self.derive({n: np.asarray(v)[None] for n, v in truth.items()}, simulated)
             for name, value in self.derive(draws, simulated).items():
                 pairs[name] = np.asarray(value), np.asarray(at_truth[name])[0]
-                axes[name] = _axes(None, name, np.shape(value)[1:])
+                axes[name] = axis_labels(None, name, np.shape(value)[1:])
         if not pairs:
             raise ValueError("The simulation's truth names none of the model's variables.")
 
@@ -156,6 +157,13 @@ class Design:
         return {name: value[:, ::thin] for name, value in posterior.items()}
 
 
+def _digest(simulated: Any) -> str | None:
+    try:
+        return hashlib.sha256(cloudpickle.dumps(simulated)).hexdigest()[:16]
+    except Exception:  # a simulation need not pickle
+        return None
+
+
 def _posterior(idata: Any) -> Draws:
     try:
         posterior = read_group(idata, "posterior")
@@ -180,28 +188,3 @@ def _add_deterministics(model: pm.Model, names: list[str], runs: list[Draws]) ->
         rows = [function(*x) for x in zip(*(run[v.name] for v in model.free_RVs), strict=True)]
         for variable, column in zip(missing, zip(*rows, strict=True), strict=True):
             run[variable.name] = np.array(column)
-
-
-def _axes(model: pm.Model | None, name: str, shape: tuple[int, ...]) -> list[list[str]]:
-    """The labels along each axis of a variable: its coords, or else positions."""
-    dims = model.named_vars_to_dims.get(name, ()) if model is not None else ()
-    coords = [model.coords.get(dim) for dim in dims] if model is not None else []
-    return [
-        [str(label) for label in (range(length) if labels is None else labels)]
-        for length, labels in itertools.zip_longest(shape, coords[: len(shape)])
-    ]
-
-
-def _in_order(value: Any, axes: list[list[str]] | None) -> Any:
-    """A true value as an array, reordered along each axis on which it has the model's labels."""
-    if not isinstance(value, pd.Series | pd.DataFrame | xr.DataArray):
-        return value
-    own = (
-        [value[d].to_index() for d in value.dims] if isinstance(value, xr.DataArray) else value.axes
-    )
-    array = value.to_numpy()
-    for axis, (index, wanted) in enumerate(zip(own, axes or [], strict=False)):
-        labels = [str(label) for label in index]
-        if sorted(labels) == sorted(wanted):
-            array = array.take(pd.Index(labels).get_indexer(wanted), axis=axis)
-    return array

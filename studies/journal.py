@@ -8,6 +8,9 @@ import numpy as np
 
 Record = dict[str, Any]
 
+# A record's digest of its simulation. It tells repeats apart, and may change with any library.
+DIGEST = "digest"
+
 _FORMAT = "econzoo study 1"
 
 
@@ -81,7 +84,8 @@ def _parse(line: str) -> Any:
 def same_record(first: Any, second: Any) -> bool:
     """Whether two records agree, but for rounding."""
     if isinstance(first, dict):
-        return list(first) == list(second) and all(same_record(first[k], second[k]) for k in first)
+        keys, others = ([key for key in record if key != DIGEST] for record in (first, second))
+        return keys == others and all(same_record(first[key], second[key]) for key in keys)
     a, b = np.asarray(first), np.asarray(second)
     if a.shape != b.shape or a.dtype.kind != "f":
         return np.array_equal(a, b)

@@ -7,15 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from econzoo.data.arguments import check_choice, check_share
 from econzoo.studies.uniformity import band, cumulative_counts
 
 
 def plot_ranks(ranks: pd.DataFrame, levels: int, kind: str, prob: float, ax: Any) -> np.ndarray:
     """One panel for each column of ``ranks``. See :meth:`Calibration.plot`."""
-    if kind not in ("ecdf", "hist"):
-        raise ValueError(f"kind must be 'ecdf' or 'hist', not {kind!r}.")
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
+    check_choice("kind", kind, ("ecdf", "hist"))
+    check_share("prob", prob)
     count = ranks.shape[1]
     if ax is None:
         columns = min(count, 4)

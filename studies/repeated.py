@@ -10,8 +10,9 @@ import arviz as az
 import numpy as np
 import pandas as pd
 
+from econzoo.data.arguments import check_choice, check_share
 from econzoo.studies.fitting import Design, Draws
-from econzoo.studies.journal import Record
+from econzoo.studies.journal import DIGEST, Record
 from econzoo.studies.running import run_study
 
 
@@ -50,8 +51,7 @@ class MonteCarlo:
         by : {"parameter", "variable"}
             A row for each scalar, or for each variable with its elements pooled.
         """
-        if by not in ("parameter", "variable"):
-            raise ValueError(f"by must be 'parameter' or 'variable', not {by!r}.")
+        check_choice("by", by, ("parameter", "variable"))
         table = self.estimates
         error = table["mean"] - table["truth"]
         covered = table["truth"].between(table["lower"], table["upper"])
@@ -144,8 +144,7 @@ def monte_carlo(
     >>> float(study.summary().loc["mean", "rmse"].round(1))
     0.2
     """
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
+    check_share("prob", prob)
     design = Design(simulate, build, var_names, derive, draws, tune, chains, sample_kwargs)
     run = run_study(
         partial(_replicate, design, measure, prob),
@@ -168,7 +167,7 @@ def monte_carlo(
 
 
 def _replicate(design: Design, measure: Any, prob: float, rng: np.random.Generator) -> Record:
-    simulated, built = design.prepare(rng)
+    simulated, built, digest = design.prepare(rng)
     fit = design.fit(simulated, built, rng)
     pooled = np.concatenate(fit.values)
     lower, upper = np.quantile(pooled, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
@@ -188,4 +187,5 @@ def _replicate(design: Design, measure: Any, prob: float, rng: np.random.Generat
     return {
         "estimates": {"variable": fit.variables, "parameter": fit.labels, **numbers},
         "measures": {str(name): float(value) for name, value in measures.items()},
+        DIGEST: digest,
     }

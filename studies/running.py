@@ -9,8 +9,8 @@ from typing import Any
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from econzoo.studies.fitting import check_count
-from econzoo.studies.journal import Journal, Record, same_record
+from econzoo.data.arguments import check_count
+from econzoo.studies.journal import DIGEST, Journal, Record, same_record
 from econzoo.studies.workers import Task, outcomes
 
 
@@ -91,6 +91,14 @@ def run_study(
         warnings.warn(
             f"{len(failures)} of {replications} replications failed and are left out, which may "
             f"bias the rest; see .failures. Replication {number}: {trace.strip().splitlines()[-1]}",
+            stacklevel=3,
+        )
+    digests = [record[DIGEST] for record in records.values() if record.get(DIGEST)]
+    if len(set(digests)) < 0.75 * len(digests):
+        warnings.warn(
+            f"{len(digests)} replications saw only {len(set(digests))} different simulations. "
+            "Unless the data can take few values, simulate does not draw from its random_seed, and "
+            "the replications are not independent: workers each copy a generator made outside it.",
             stacklevel=3,
         )
     return Run(records, failures, journal.random_seed)

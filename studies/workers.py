@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import random
 import sys
 import threading
 import time
@@ -15,6 +16,7 @@ from concurrent.futures import (
     as_completed,
     wait,
 )
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
@@ -34,11 +36,26 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@contextmanager
+def _seeded_globals(seeds: np.random.SeedSequence) -> Iterator[None]:
+    """Seed ``np.random`` and ``random`` for a while: forked workers would all draw alike."""
+    saved = np.random.get_state(), random.getstate()
+    for_numpy, for_python = seeds.generate_state(2).tolist()
+    np.random.seed(for_numpy)
+    random.seed(for_python)
+    try:
+        yield
+    finally:
+        np.random.set_state(saved[0])
+        random.setstate(saved[1])
+
+
 def attempt(task: Task, seed: int, replication: int) -> Outcome:
     """Run one replication, whose random numbers depend on the seed and its number alone."""
-    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replication,)))
+    seeds = np.random.SeedSequence(seed, spawn_key=(replication,))
+    rng = np.random.default_rng(seeds)
     # One BLAS thread: workers do not crowd each other, and every sum is rounded alike.
-    with _turn, _thread_pools().limit(limits=1):
+    with _turn, _thread_pools().limit(limits=1), _seeded_globals(seeds):
         try:
             return task(rng)
         except Exception:

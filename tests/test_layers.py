@@ -12,7 +12,7 @@ MAY_IMPORT = {
     "models": {"data", "custom_steps"},
     "functionals": {"data", "models"},
     "plots": {"functionals", "data"},
-    "studies": {"functionals", "custom_steps"},
+    "studies": {"functionals", "custom_steps", "data"},
 }
 
 

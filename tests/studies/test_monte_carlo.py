@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 
 from econzoo.studies import Simulation, monte_carlo
+from econzoo.studies.truth import in_order
 from support.studies import QUIET, build, exact, simulate
 
 
@@ -64,6 +66,15 @@ def test_a_labelled_truth_is_matched_by_label():
 
     truth = monte_carlo(backwards, build, 1, **QUIET).summary()["truth"]
     assert truth.to_dict() == {"mean[left]": 1.0, "mean[right]": 2.0}
+
+
+def test_a_labelled_truth_is_turned_to_the_model_s_axes_or_refused():
+    axes, dims, right = [["7", "8"], ["a", "b"]], ("unit", "side"), np.array([[1, 2], [3, 4]])
+    table = pd.DataFrame(right, [7.0, 8.0], ["a", "b"])
+    for truth in (table[::-1], table.T[::-1], xr.DataArray(right.T, dims=dims[::-1])):
+        np.testing.assert_array_equal(in_order("x", truth, axes, dims), right)
+    with pytest.raises(ValueError, match="'b' in another place"):
+        in_order("x", table.set_axis(["b", "log(a)"], axis=1), axes, dims)
 
 
 @pytest.mark.parametrize(

@@ -1,17 +1,19 @@
 """Workers, failures and resuming, which the two studies share."""
 
 import os
+import re
 import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import cloudpickle
+import numpy as np
 import pandas as pd
 import pytest
 
 import support.studies
-from econzoo.studies import calibrate, monte_carlo
+from econzoo.studies import Simulation, calibrate, monte_carlo
 from support.studies import QUIET, exact, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
@@ -35,6 +37,31 @@ def test_local_processes_and_threads_give_the_same_results(reference):
     with ThreadPoolExecutor(3) as threads:
         pd.testing.assert_frame_equal(study(executor=threads, cores=None).estimates, reference)
     assert not study(random_seed=2).estimates.equals(reference)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_numpy_s_global_generator_follows_the_seed_and_is_put_back():
+    def careless(random_seed):
+        return Simulation(np.random.normal(size=2), {"mean": np.zeros(2)})
+
+    before = np.random.get_state()[1].copy()
+    here, apart = (monte_carlo(careless, exact, 4, **QUIET | {"cores": n}) for n in (1, 2))
+    pd.testing.assert_frame_equal(here.estimates, apart.estimates)
+    assert here.estimates["mean"].is_unique
+    np.testing.assert_array_equal(np.random.get_state()[1], before)
+
+
+def test_repeats_of_one_simulation_are_pointed_out():
+    with pytest.warns(UserWarning, match="4 replications saw only 1 different"):
+        monte_carlo(lambda random_seed: simulate(0), exact, 4, **QUIET)
+
+
+def test_a_study_saved_without_digests_resumes(reference, tmp_path):
+    study(replications=2, path=(path := tmp_path / "study"))
+    text, count = re.subn(r', "digest": "\w+"', "", path.read_text())
+    assert count == 2
+    path.write_text(text)
+    pd.testing.assert_frame_equal(study(path=path).estimates, reference)
 
 
 def test_a_dask_cluster_gives_the_same_results(reference):
