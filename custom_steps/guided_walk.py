@@ -17,6 +17,7 @@ from econzoo.custom_steps.conditionals.function import (
 )
 from econzoo.custom_steps.conditionals.terms import Conditional, ModelGraph, flatten, penalty
 from econzoo.custom_steps.kernels.guided_walk import settle_and_propose, turn_and_tune
+from econzoo.data.arguments import check_count, check_share
 
 
 class GuidedWalkMetropolis(ChainStep):
@@ -77,10 +78,8 @@ class GuidedWalkMetropolis(ChainStep):
         self._first_scale = np.array(scale, dtype=np.float64).ravel()
         if not np.all(np.isfinite(self._first_scale) & (self._first_scale > 0)):
             raise ValueError(f"scale must be finite and above zero, not {scale!r}.")
-        if not 0 < target_accept < 1:
-            raise ValueError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
-        if not isinstance(sweeps, int | np.integer) or sweeps < 1:
-            raise ValueError(f"sweeps must be a whole number above zero, not {sweeps!r}.")
+        check_share("target_accept", target_accept)
+        check_count("sweeps", sweeps)
         self.target_accept, self.sweeps, self.guided = float(target_accept), sweeps, guided
 
         conditional = Conditional(ModelGraph(self.model).factors(), self.vars)

@@ -1,8 +1,7 @@
 """Block tariffs: what a quantity costs, and what a bill buys."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -207,38 +206,3 @@ class Tariff:
                 f"A quantity must be finite and not negative; got {use[~valid][:5].tolist()}."
             )
         return use, np.searchsorted(self.thresholds, use, side="left")
-
-
-class TariffTable(NamedTuple):
-    """Several tariffs as arrays with one row each, for compiled and vectorised code.
-
-    ``limits`` holds each block's upper limit. The last block's is infinite, and a row shorter
-    than the longest repeats its last block.
-    """
-
-    prices: Floats
-    limits: Floats
-    fixed_charges: Floats
-
-    @classmethod
-    def stack(cls, tariffs: Sequence[Tariff]) -> "TariffTable":
-        """Lay the tariffs out in the order given."""
-        shape = (len(tariffs), max(tariff.n_blocks for tariff in tariffs))
-        prices, limits = np.empty(shape), np.full(shape, np.inf)
-        for row, tariff in enumerate(tariffs):
-            prices[row] = tariff.prices[-1]
-            prices[row, : tariff.n_blocks] = tariff.prices
-            limits[row, : tariff.n_blocks - 1] = tariff.thresholds
-        return cls(prices, limits, np.array([tariff.fixed_charge for tariff in tariffs]))
-
-    def block(self, rows: NDArray[np.int64], quantity: Floats) -> NDArray[np.int64]:
-        """Return the block, from 0, of each quantity; ``rows`` runs along its last axis."""
-        return np.asarray((quantity[..., None] > self.limits[rows]).sum(axis=-1))
-
-    def bill(self, rows: NDArray[np.int64], quantity: Floats) -> Floats:
-        """Return the cost of each quantity; ``rows`` runs along its last axis."""
-        total = self.fixed_charges[rows] + self.prices[rows, 0] * quantity
-        for k in range(1, self.prices.shape[1]):
-            step = self.prices[rows, k] - self.prices[rows, k - 1]
-            total += step * np.maximum(quantity - self.limits[rows, k - 1], 0.0)
-        return total

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from econzoo.data.arguments import check_count
 from econzoo.data.stored import (
     FORMAT_VARIABLE,
     FORMAT_VERSION,
@@ -32,8 +33,7 @@ def thin(posterior: xr.Dataset, draws: int | None) -> xr.Dataset:
     """At most ``draws`` evenly spaced draws of each chain; all of them for None."""
     if draws is None:
         return posterior
-    if isinstance(draws, bool) or not isinstance(draws, int | np.integer) or draws < 1:
-        raise ValueError(f"draws must be a whole number of draws per chain, not {draws!r}.")
+    check_count("draws", draws)
     stored = posterior.sizes["draw"]
     kept = min(int(draws), stored)
     return posterior.isel(draw=np.arange(kept) * stored // kept)

@@ -79,7 +79,7 @@ for town in towns.itertuples():
     after[town.Index] = data.Tariff(town.P_OLD * (1 + change), [subsistence])
 
 gain = functionals.iv.equivalent_variation(
-    idata, price="L_P_OLD", income="L_ING_US", before=before, after=after, share=True
+    idata, price="L_P_OLD", income="L_ING_US", before=before, after=after, share_of_income=True
 )
 print(f"Masked: {gain.attrs['n_masked'] / gain.size:.1%} of the values")
 plots.choropleth(gain, towns)

@@ -6,6 +6,9 @@ import matplotlib.pyplot as plt
 import xarray as xr
 from matplotlib.axes import Axes
 
+from econzoo.data.arguments import check_share
+from econzoo.data.labels import label_text
+
 MAIN_COLOUR = "#1f6fa8"
 SECOND_COLOUR = "#c8553d"
 
@@ -17,15 +20,14 @@ def get_axes(ax: Axes | None, figsize: tuple[float, float] = (7.0, 4.5)) -> Axes
 
 def plain(label: Any) -> str:
     """A user's label as text that Matplotlib prints as it stands, and never reads as math."""
-    text = str(label).removesuffix("T00:00:00.000000000").removesuffix(" 00:00:00")
+    text = label_text(label)
     # A legend leaves out labels that begin with an underscore.
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
 def interval(draws: xr.DataArray, prob: float) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
     """The lower end, the mean and the upper end of a central interval over chains and draws."""
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
+    check_share("prob", prob)
     sample = ["chain", "draw"]
     ends = draws.quantile([(1 - prob) / 2, (1 + prob) / 2], dim=sample)
     return ends.isel(quantile=0, drop=True), draws.mean(sample), ends.isel(quantile=1, drop=True)

@@ -11,6 +11,7 @@ from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from econzoo.data.arguments import check_choice
 from econzoo.data.labels import first_few, match_labels, tidy
 from econzoo.data.weights import shapes_by_unit
 from econzoo.plots.common import get_axes
@@ -57,8 +58,7 @@ def choropleth(
     -------
     matplotlib.axes.Axes
     """
-    if show not in ("both", "median", "width"):
-        raise ValueError(f"show must be 'both', 'median' or 'width', not {show!r}.")
+    check_choice("show", show, ("both", "median", "width"))
     units, draws = draws_by_unit(values)
     if show == "width" and len(draws) == 1:
         raise ValueError("show='width' needs values with chain and draw.")

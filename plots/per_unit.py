@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from econzoo.data.arguments import check_share
 from econzoo.plots.common import plain
 
 
@@ -34,8 +35,7 @@ def draws_by_unit(values: xr.DataArray) -> tuple[pd.Index, np.ndarray]:
 
 def median_and_interval(draws: np.ndarray, prob: float) -> np.ndarray:
     """Return each column's lower end, median and upper end, leaving out masked draws."""
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
+    check_share("prob", prob)
     summary = np.full((3, draws.shape[1]), np.nan)
     known = ~np.isnan(draws).all(axis=0)
     summary[:, known] = np.nanquantile(draws[:, known], [(1 - prob) / 2, 0.5, (1 + prob) / 2], 0)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import boxcox
 
+from econzoo.data.arguments import check_choice, check_count
 from econzoo.data.tariffs import Tariff
 
 _DESIGNS = ("falling", "rising", "mixed", "paper")
@@ -154,16 +155,15 @@ def simulate_block_rate(
     >>> list(town.data.columns), town.truth["price_elasticity"]
     (['use', 'income', 'tariff', 'members', 'floor'], -0.6)
     """
-    if design not in _DESIGNS:
-        raise ValueError(f"design must be one of {_DESIGNS}, not {design!r}.")
-    if demand not in ("loglinear", "linear"):
-        raise ValueError(f"demand must be 'loglinear' or 'linear', not {demand!r}.")
+    check_choice("design", design, _DESIGNS)
+    check_choice("demand", demand, ("loglinear", "linear"))
     paper, linear = design == "paper", demand == "linear"
     if paper and (linear or tariffs is not None):
         raise ValueError("The paper's design has its own tariffs, and log-linear demand.")
     n = (100 if paper else 2000) if n_households is None else n_households
-    if min(n, n_tariffs, n_blocks) < 1:
-        raise ValueError("n_households, n_tariffs and n_blocks must each be at least 1.")
+    check_count("n_households", n)
+    check_count("n_tariffs", n_tariffs)
+    check_count("n_blocks", n_blocks)
     defaults = (-0.1, 0.5, 0.1, 0.4) if paper else (-0.6, 0.3, 0.35, 0.15)
     if linear:  # milder, so that nobody's use reaches zero
         defaults = (-0.3, 0.2, 0.1 * typical_use, 0.05 * typical_use)

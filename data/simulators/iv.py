@@ -9,6 +9,8 @@ import pandas as pd
 from libpysal.weights import W, lat2W
 from scipy.fft import idctn
 
+from econzoo.data.arguments import check_choice, check_count
+
 # The instruments' variance and their coefficients in the first stage.
 RUNS = {
     "I": (0.2, (0.8,)),
@@ -77,10 +79,8 @@ def simulate_iv(
     >>> simulate_iv("III", 49, random_seed=1).data.shape
     (49, 3)
     """
-    if run not in RUNS:
-        raise ValueError(f"run must be one of {', '.join(map(repr, RUNS))}, not {run!r}.")
-    if not isinstance(n_units, int | np.integer) or n_units < 2:
-        raise ValueError(f"n_units must be a whole number of at least 2, not {n_units!r}.")
+    check_choice("run", run, tuple(RUNS))
+    check_count("n_units", n_units, 2)
     if not -1 < correlation < 1:
         raise ValueError(f"correlation must lie strictly between -1 and 1, not {correlation}.")
     if sigma_spatial is not None and not sigma_spatial >= 0:

@@ -10,6 +10,8 @@ from libpysal.weights import W, lat2W
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from econzoo.data.arguments import check_count
+
 _BETA = np.array([[-0.5, 0.1, -0.3, -0.8], [0.2, 0.8, 0.6, 0.3]])
 _PHI = np.array([0.3, 0.4, -0.5, 0.6])
 _ERROR_COV = 0.01 * np.array([[5, -1, -1, -1], [-1, 5, 2, 2], [-1, 2, 5, -3], [-1, 2, -3, 5]])
@@ -94,13 +96,9 @@ def simulate_panel(
     (490, 8)
     """
     size = n_responses
-    for name, count, least in (
-        ("n_units", n_units, 2),
-        ("n_periods", n_periods, 1),
-        ("n_responses", size, 1),
-    ):
-        if not isinstance(count, int | np.integer) or count < least:
-            raise ValueError(f"{name} must be a whole number, {least} or more, not {count!r}.")
+    check_count("n_units", n_units, 2)
+    check_count("n_periods", n_periods)
+    check_count("n_responses", size)
     if size > 4 and any(value is None for value in (beta, phi, error_cov, effect_cov)):
         raise ValueError("More than four responses need beta, phi, error_cov and effect_cov.")
     beta = np.array(_BETA[:, :size] if beta is None else beta, dtype=float)

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from econzoo.data.formulas import Design
+from econzoo.data.formulas import Design, term_values
 from econzoo.data.labels import first_few, match_labels
 from econzoo.data.tables import label_column, numeric_column, read_table
-from econzoo.data.tariffs import Tariff, TariffTable
+from econzoo.data.tariff_table import TariffTable, match_tariffs
+from econzoo.data.tariffs import Tariff
 from econzoo.functionals.progress import when_slow
 from econzoo.functionals.results import Result, read_result
 from econzoo.models.block_rate.behaviour import METHODS, build_budget, effect_names
 from econzoo.models.block_rate.specification import (
     Households,
     check_income,
-    check_tariffs,
     household_labels,
 )
 
@@ -53,12 +53,7 @@ def _other_households(fitted: Households, data: pd.DataFrame, settings: dict) ->
     """Households from a table with the fitted model's columns."""
     table = read_table(data)
     terms = fitted.design.terms
-    if absent := [term for term in terms if term != "Intercept" and term not in table.columns]:
-        raise ValueError(
-            f"New households need a numeric column named after each term; {first_few(absent)} "
-            "is missing. The formula is not evaluated again."
-        )
-    matrix = [np.ones(len(table)) if t == "Intercept" else numeric_column(table, t) for t in terms]
+    matrix = term_values(terms, settings.get("terms"), table)  # older results lack the formula
     rows = np.zeros(len(table), dtype=np.int64)
     if settings["tariff"] is not None:
         codes, names = pd.factorize(label_column(table, settings["tariff"]))
@@ -72,12 +67,23 @@ def _other_households(fitted: Households, data: pd.DataFrame, settings: dict) ->
     homes = replace(
         fitted,
         labels=household_labels(table),
-        design=Design(np.column_stack(matrix), terms),
+        design=Design(matrix, terms),
         income=numeric_column(table, settings["income"]),
         rows=rows,
     )
     check_income(homes, settings["income"])
     return homes
+
+
+def _by_household(tariffs: pd.Series, homes: Households) -> pd.Series:
+    """Label tariffs as households are. Repeated labels become positions, on both sides or none."""
+    if tariffs.index.has_duplicates and not homes.labels.equals(pd.RangeIndex(len(tariffs))):
+        repeated = tariffs.index[tariffs.index.duplicated()].unique()
+        raise ValueError(
+            f"A Series of tariffs is matched to the households by its index, in which "
+            f"{first_few(repeated)} repeat. Give it the index of the households' table."
+        )
+    return tariffs.set_axis(household_labels(tariffs))
 
 
 @dataclass(frozen=True)
@@ -126,16 +132,15 @@ class Fit:
         if isinstance(tariffs, Tariff):
             new, rows = [tariffs], np.zeros_like(homes.rows)
         else:
-            new = check_tariffs(tariffs)
             if isinstance(tariffs, pd.Series):
-                wanted, codes, side = homes.labels, np.arange(len(homes.labels)), "the households"
-                keys = household_labels(tariffs)
+                wanted, rows, side = homes.labels, np.arange(len(homes.labels)), "the households"
+                tariffs = _by_household(tariffs, homes)
             else:
-                used, codes = np.unique(homes.rows, return_inverse=True)
-                wanted, keys, side = homes.tariff_names[used], list(tariffs), "the fitted tariffs"
-            rows = match_labels(
-                wanted, keys, wanted_in=side, offered_in="the new tariffs", allow_extra=True
-            )[codes]
+                used, rows = np.unique(homes.rows, return_inverse=True)
+                wanted, side = homes.tariff_names[used], "the fitted tariffs"
+            sides = {"wanted_in": side, "offered_in": "the new tariffs"}
+            pairs = match_tariffs(wanted, tariffs, "tariffs", allow_extra=True, **sides)
+            new = [tariff for _, tariff in pairs]
         after = replace(homes, tariffs=TariffTable.stack(new), rows=rows)
         if not self.linear and (after.tariffs.prices[rows, -1] == 0).any():
             raise ValueError(

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from econzoo.data.arguments import check_flag
 from econzoo.data.tariffs import Tariff
 from econzoo.functionals.block_rate.fit import Fit, Theta, read_fit
-from econzoo.functionals.welfare.variation import evaluate
+from econzoo.functionals.welfare.variation import describe_gain, evaluate
 from econzoo.models.block_rate.behaviour import choose, draw_tastes
 
 
@@ -51,7 +52,7 @@ def predict(
     households : {"observed", "new"} or pandas.DataFrame
         ``"observed"`` infers the fitted households' tastes from their use. ``"new"`` gives
         households with the same incomes and terms fresh tastes. A DataFrame does so for its rows,
-        and needs the income and tariff columns and a numeric column named after each term.
+        and needs the income and tariff columns and those of the formula.
     draws : int, optional
         Use this many evenly spaced draws of each chain.
     random_seed : int or numpy.random.Generator, optional
@@ -120,6 +121,7 @@ def equivalent_variation(
         warning, where a draw breaks the Slutsky condition or spends the whole income;
         ``attrs["n_masked"]`` counts those values.
     """
+    check_flag("share_of_income", share_of_income)
     fit = read_fit(idata, households, draws)
     before, after = fit.homes, fit.reformed(tariffs)
     rng = np.random.default_rng(random_seed)
@@ -144,5 +146,5 @@ def equivalent_variation(
             stacklevel=2,
         )
     result = fit.label(gain, "equivalent_variation")
-    result.attrs = {"n_masked": masked, "units": "share of income" if share_of_income else "money"}
+    result.attrs = describe_gain(share_of_income, masked)
     return result.assign_coords(income=("household", before.income))

@@ -16,12 +16,6 @@ VarNames = str | Sequence[str] | None
 _CELLS = 2_000_000  # at a time, which bounds the memory of the Fourier transforms
 
 
-def check_share(name: str, value: float) -> None:
-    """Raise unless the argument ``name`` lies strictly between 0 and 1."""
-    if not 0 < value < 1:
-        raise ValueError(f"{name} must lie between 0 and 1, not {value!r}.")
-
-
 def read_draws(idata: Any, var_names: VarNames = None, group: str = "posterior") -> xr.Dataset:
     """The chosen variables of a sampling result, of a functional's output, or of an array."""
     if isinstance(idata, np.ndarray):

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from econzoo.functionals.diagnostics.chains import VarNames, check_share, over_chains, read_draws
+from econzoo.data.arguments import check_count, check_share
+from econzoo.functionals.diagnostics.chains import VarNames, over_chains, read_draws
 from econzoo.functionals.diagnostics.spectrum import inefficiency, long_run_variance
 
 _LEAST = 10  # draws in any stretch whose spectrum is estimated
@@ -141,8 +142,8 @@ def inefficiency_factor(
     xarray.Dataset
         Each variable's factor by chain and element.
     """
-    if bandwidth is not None and (not isinstance(bandwidth, int | np.integer) or bandwidth < 1):
-        raise ValueError(f"bandwidth must be a whole number of lags, not {bandwidth!r}.")
+    if bandwidth is not None:
+        check_count("bandwidth", bandwidth)
     least = max(_LEAST, (bandwidth or 0) + 1)
     return over_chains(
         partial(inefficiency, bandwidth=bandwidth), read_draws(idata, var_names), least

@@ -1,5 +1,6 @@
 """The deviance information criterion (Spiegelhalter, Best, Carlin and van der Linde 2002)."""
 
+import json
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from econzoo.data.arguments import check_choice, check_flag
+from econzoo.data.labels import first_few
+from econzoo.data.stored import SETTINGS_DIM
 from econzoo.functionals.diagnostics.chains import VarNames, read_draws, read_settings
 from econzoo.functionals.results import read_group, thin
 
@@ -48,8 +52,8 @@ def dic(
     """
     if penalty is None:
         penalty = "variance" if model is None else "plug-in"
-    if penalty not in ("plug-in", "variance"):
-        raise ValueError(f"penalty must be 'plug-in' or 'variance', not {penalty!r}.")
+    check_choice("penalty", penalty, ("plug-in", "variance"))
+    check_flag("pooled", pooled)
     sample = ["chain", "draw"] if pooled else ["draw"]
     if model is None:
         if penalty == "plug-in":
@@ -63,6 +67,7 @@ def dic(
                 "Use penalty='variance'."
             )
         posterior = thin(read_draws(idata, names), draws)
+        _warn_if_another_model(idata, model)
         deviance = deviance_at(posterior)
     if not np.isfinite(deviance).all():
         raise ValueError("The deviance is not finite at every draw. Is this the model's result?")
@@ -98,6 +103,34 @@ def _stored_deviance(idata: Any, var_names: VarNames, draws: int | None) -> xr.D
         for term in terms.values()
     ]
     return -2 * sum(totals[1:], totals[0])
+
+
+def _warn_if_another_model(idata: Any, model: Any) -> None:
+    """One model's draws fit another's variables, as when only the weights differ."""
+    from pymc.pytensorf import extract_obs_data
+
+    if isinstance(idata, np.ndarray | xr.DataArray | xr.Dataset):
+        return
+    tensors = {
+        "constant_data": {variable.name: variable for variable in model.data_vars},
+        "observed_data": {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs},
+    }
+    changed = []
+    for group, named in tensors.items():
+        for name, stored in (read_group(idata, group) or {}).items():
+            if name in named:
+                then, now = np.ravel(stored), np.ravel(extract_obs_data(named[name]))
+                if then.size != now.size or not np.allclose(then, now, atol=0, equal_nan=True):
+                    changed.append(name)
+    if (settings := read_settings(idata)) is not None and SETTINGS_DIM in model.coords:
+        options = json.loads(model.coords[SETTINGS_DIM][0]).items()
+        changed += [k for k, v in options if isinstance(v, str | int) and settings.get(k, v) != v]
+    if changed:
+        warnings.warn(
+            f"The model is not the one that was sampled: {first_few(changed)} differ from what the "
+            "result holds. Its DIC for these draws means nothing.",
+            stacklevel=3,
+        )
 
 
 def _compile_deviance(

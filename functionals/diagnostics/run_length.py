@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from econzoo.functionals.diagnostics.chains import VarNames, check_share, over_chains, read_draws
+from econzoo.data.arguments import check_share
+from econzoo.functionals.diagnostics.chains import VarNames, over_chains, read_draws
 
 _LABELS = ["thin", "burn_in", "total", "minimum", "dependence_factor"]
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from econzoo.data.arguments import check_choice, check_flag
 from econzoo.functionals.diagnostics.chains import VarNames, read_draws, warn_of_gaps
 
 
@@ -44,8 +45,8 @@ def sign_odds(
     >>> diagnostics.sign_odds(np.array([0.3, -0.1, 0.2, 0.5]), pooled=True)["x"].item()
     3.0
     """
-    if sign not in ("positive", "negative"):
-        raise ValueError(f"sign must be 'positive' or 'negative', not {sign!r}.")
+    check_choice("sign", sign, ("positive", "negative"))
+    check_flag("pooled", pooled)
     if not np.isfinite(reference):
         raise ValueError(f"reference must be a finite number, not {reference!r}.")
     draws = read_draws(idata, var_names)

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from econzoo.data.arguments import check_share
+from econzoo.data.labels import label_text
 from econzoo.functionals.diagnostics.chains import (
     VarNames,
-    check_share,
     read_draws,
     read_settings,
     warn_of_gaps,
@@ -67,7 +68,7 @@ def _rows(variable: xr.DataArray, factors: xr.DataArray, prob: float) -> pd.Data
     variable = variable.transpose("chain", "draw", ...)
     chains = variable.to_numpy().astype(float).reshape(*variable.shape[:2], -1)
     pooled = chains.reshape(-1, chains.shape[2])
-    axes = [[_text(label) for label in variable[dim].to_index()] for dim in variable.dims[2:]]
+    axes = [[label_text(label) for label in variable[dim].to_index()] for dim in variable.dims[2:]]
     cells = [f"[{', '.join(cell)}]" if cell else "" for cell in itertools.product(*axes)]
     r_hat, ess = np.full((2, len(cells)), np.nan)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
@@ -85,7 +86,3 @@ def _rows(variable: xr.DataArray, factors: xr.DataArray, prob: float) -> pd.Data
             "inefficiency factor": factors.mean("chain", skipna=False).to_numpy().ravel(),
         }
     return pd.DataFrame(columns, index=[f"{variable.name}{cell}" for cell in cells])
-
-
-def _text(label: Any) -> str:
-    return str(label).removesuffix(" 00:00:00")

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from econzoo.data.labels import first_few, match_labels
-from econzoo.data.tariffs import Tariff, TariffTable
+from econzoo.data.arguments import check_choice, check_flag
+from econzoo.data.tariff_table import TariffTable, match_tariffs
+from econzoo.data.tariffs import Tariff
 from econzoo.functionals.iv.demand import check_logged, find_term
 from econzoo.functionals.progress import when_slow
 from econzoo.functionals.results import Result, read_result
-from econzoo.functionals.welfare.variation import evaluate
-from econzoo.models.common import check_choice, check_flag
+from econzoo.functionals.welfare.variation import describe_gain, evaluate
 
 Tariffs: TypeAlias = Tariff | Mapping[Any, Tariff] | pd.Series
 
@@ -35,10 +35,11 @@ def equivalent_variation(
     income: str,
     before: Tariffs,
     after: Tariffs,
-    share: bool = False,
+    share_of_income: bool = False,
     demand: str = "fitted",
     draws: int | None = None,
     progressbar: bool = True,
+    share: bool = False,
 ) -> xr.DataArray:
     """Return the equivalent variation of a change of tariff, for each unit and draw.
 
@@ -53,7 +54,7 @@ def equivalent_variation(
         The two terms, as in ``"log(price)"``; or ``"price"`` for short.
     before, after : Tariff, or mapping or Series of Tariff
         One tariff for all, or one for each unit, matched by label.
-    share : bool
+    share_of_income : bool
         Divide by the unit's income.
     demand : {"fitted", "observed"}
         Whether a unit's demand curve passes through its fitted quantity, spatial effect
@@ -61,6 +62,8 @@ def equivalent_variation(
     draws : int, optional
         Use this many draws of each chain.
     progressbar : bool
+    share : bool
+        Short for ``share_of_income``.
 
     Returns
     -------
@@ -74,7 +77,9 @@ def equivalent_variation(
     UserWarning
         If over 5% of the values are masked, or the tariffs seem to be in other units.
     """
+    check_flag("share_of_income", share_of_income)
     check_flag("share", share)
+    share = share or share_of_income
     check_choice("demand", demand, ("fitted", "observed"))
     result = read_result(idata, "spatial_iv", draws)
     regressors = result.constants["regressors"].transpose("unit", "term")
@@ -130,11 +135,7 @@ def equivalent_variation(
             "masked": ("unit", masked),
         },
         name="equivalent_variation",
-        attrs={
-            "long_name": "Equivalent variation" + (", share of income" if share else ""),
-            "units": "share of income" if share else "money",
-            "n_masked": int(masked.sum()),
-        },
+        attrs=describe_gain(share, int(masked.sum())),
     )
 
 
@@ -166,18 +167,8 @@ def _assign(tariffs: Tariffs, name: str, units: pd.Index) -> tuple[TariffTable, 
     """Return the tariffs as a table, and each unit's row in it."""
     if isinstance(tariffs, Tariff):
         return TariffTable.stack([tariffs]), np.zeros(len(units), dtype=np.int64)
-    if not isinstance(tariffs, Mapping | pd.Series):
-        raise TypeError(
-            f"{name} must be a Tariff, or a dict or Series of them keyed by unit, not "
-            f"{type(tariffs).__name__}. A flat price p is Tariff(p)."
-        )
-    pairs = list(tariffs.items())
-    if wrong := [label for label, tariff in pairs if not isinstance(tariff, Tariff)]:
-        raise TypeError(f"{name} holds something other than a Tariff for {first_few(wrong)}.")
-    rows = match_labels(
-        units, [label for label, _ in pairs], wanted_in="the model", offered_in=f"{name}="
-    )
-    return TariffTable.stack([tariff for _, tariff in pairs]), rows
+    pairs = match_tariffs(units, tariffs, name, wanted_in="the model", offered_in=f"{name}=")
+    return TariffTable.stack([tariff for _, tariff in pairs]), np.arange(len(units))
 
 
 def _warn_if_other_units(

@@ -12,11 +12,10 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Taste = tuple[bool, float, float, float]  # linear, s, a, b
+from econzoo.data.tariff_table import FREE
+from econzoo.data.tariffs import Floats
 
-# Stands in for a price of zero, relative to the last price, so that its log is finite.
-FREE = 1e-100
+Taste = tuple[bool, float, float, float]  # linear, s, a, b
 
 compiled = njit(cache=True, error_model="numpy")
 

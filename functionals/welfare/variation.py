@@ -7,7 +7,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from econzoo.data.tariffs import Tariff, TariffTable
+from econzoo.data.tariff_table import TariffTable
+from econzoo.data.tariffs import Tariff
 from econzoo.functionals.welfare.consumer import solve
 
 Assignment = tuple[TariffTable, ArrayLike]
@@ -48,6 +49,15 @@ def evaluate(
             linear, tuple(before[0]), tuple(after[0]), old, new, np.column_stack(columns)
         )
     return out[:, 0].reshape(arrays[0].shape), out[:, 1].reshape(arrays[0].shape)
+
+
+def describe_gain(share_of_income: bool, masked: int) -> dict[str, Any]:
+    """The attributes of a model's equivalent variation, from which the plots label it."""
+    return {
+        "long_name": "Equivalent variation" + (", share of income" if share_of_income else ""),
+        "units": "share of income" if share_of_income else "money",
+        "n_masked": masked,
+    }
 
 
 def _check_tariffs(

@@ -10,11 +10,13 @@ from econzoo.custom_steps.block_rate import BlockRateGibbs, paper_steps
 from econzoo.custom_steps.kernels.block_rate.budgets import build_budget, one_block, separability
 from econzoo.custom_steps.kernels.block_rate.posterior import Problem
 from econzoo.custom_steps.plan import attach_plan
+from econzoo.data.arguments import check_choice
 from econzoo.data.tariffs import Tariff
 from econzoo.models.block_rate.graph import METHODS, build_graph
+from econzoo.models.block_rate.pitfalls import warn_of_pitfalls
 from econzoo.models.block_rate.priors import BlockRatePriors, ScaledPriors, scale_priors
 from econzoo.models.block_rate.specification import Specification, specify
-from econzoo.models.common import SAMPLERS, check_choice, resolve_priors
+from econzoo.models.common import SAMPLERS, resolve_priors
 
 
 def block_rate_demand(
@@ -94,6 +96,7 @@ def block_rate_demand(
         method=method,
         linear=demand == "linear",
     )
+    warn_of_pitfalls(spec)
     scaled = scale_priors(chosen, spec)
     return attach_plan(
         build_graph(spec, scaled, with_latent=sampler == "paper"),

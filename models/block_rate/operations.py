@@ -10,7 +10,7 @@ from pytensor.graph import Apply
 from econzoo.custom_steps.kernels.block_rate import likelihood
 from econzoo.custom_steps.kernels.block_rate.budgets import build_budget, separability
 from econzoo.custom_steps.kernels.block_rate.households import draw_tastes
-from econzoo.data.tariffs import TariffTable
+from econzoo.data.tariff_table import TariffTable
 from econzoo.models.numpy_op import NumpyOp
 
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from econzoo.data.arguments import check_flag
 from econzoo.models.block_rate.specification import Specification
-from econzoo.models.common import check_flag, check_positive
+from econzoo.models.common import check_positive
 
 _ELASTICITY_SD = 1.5
 _WIDE = 2.5  # standard deviations of the response

@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from econzoo.data.tariffs import Tariff, TariffTable
+from econzoo.data.tariff_table import TariffTable
+from econzoo.data.tariffs import Tariff
 from support.consumer import random_tariff
 
 WATER = Tariff([0, 2, 5], [4, 10], fixed_charge=7)

@@ -6,15 +6,12 @@ logs, so that demand in a block is ``a * PRICE + b * INCOME + taste`` under eith
 
 import numpy as np
 
-from econzoo.data.tariffs import TariffTable
+from econzoo.data.tariff_table import FREE, TariffTable
 
 PRICE = 0
 INCOME = 1  # virtual income: where the block's budget line meets zero use
 LIMIT = 2  # the block's upper limit; infinite in the household's last block
 TIE = 3  # log(step in INCOME / step in PRICE) to the next block; NaN unless both fall
-
-# Stands in for a price of zero, relative to the last price, so that its log is finite.
-_FREE = 1e-100
 
 
 def build_budget(
@@ -40,7 +37,7 @@ def build_budget(
             budget[..., PRICE], budget[..., INCOME] = prices[rows], virtual
             budget[..., LIMIT], budget[..., TIE] = table.limits[rows], np.nan
         else:
-            log_prices = np.log(np.maximum(prices, _FREE * prices[:, -1:]))
+            log_prices = np.log(np.maximum(prices, FREE * prices[:, -1:]))
             budget[..., PRICE], budget[..., INCOME] = log_prices[rows], np.log(virtual)
             budget[..., LIMIT] = np.log(table.limits)[rows]
             falls = np.where(steps < 0, np.diff(log_prices, axis=1), np.nan)

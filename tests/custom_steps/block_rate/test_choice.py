@@ -10,7 +10,8 @@ from econzoo.custom_steps.kernels.block_rate.budgets import build_budget, separa
 from econzoo.custom_steps.kernels.block_rate.choice import DUALITY, EXACT
 from econzoo.custom_steps.kernels.block_rate.households import choose
 from econzoo.data.simulators.block_rate import best_use
-from econzoo.data.tariffs import Tariff, TariffTable
+from econzoo.data.tariff_table import TariffTable
+from econzoo.data.tariffs import Tariff
 from support.consumer import random_tariff
 
 INCOME = 3000.0

@@ -132,6 +132,24 @@ def test_tariffs_and_households_are_matched_by_label(case):
     np.testing.assert_allclose(some, everyone.sel(household=["z", "v"]))
 
 
+def test_a_series_with_repeated_labels_is_not_taken_for_row_numbers():
+    town = data.simulate_block_rate(6, n_tariffs=2, random_seed=0)
+    shuffled = town.data.iloc[[1, 0, 2, 3, 4, 5]]
+    own = pd.Series(town.tariffs)[shuffled["tariff"]]
+    with pytest.raises(ValueError, match="'T2' repeat"):
+        block_rate.predict(result_at(build(town, shuffled), town.truth), own)
+    in_order = result_at(build(town, shuffled.reset_index(drop=True)), town.truth)
+    assert not block_rate.predict(in_order, own)["revenue_change"].any()
+
+
+def test_the_formula_is_worked_out_for_new_households():
+    town = data.simulate_block_rate(6, random_seed=0)
+    result = result_at(build(town, formula="use ~ members + sqrt(floor)"), town.truth)
+    some = block_rate.block_probabilities(result, households=town.data.loc[[4, 1]])
+    everyone = block_rate.block_probabilities(result, households="new")
+    np.testing.assert_allclose(some, everyone.sel(household=[4, 1]))
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -139,7 +157,7 @@ def test_tariffs_and_households_are_matched_by_label(case):
         ({"tariffs": data.Tariff(100, (), 1e7)}, "fixed charge"),
         ({"tariffs": data.Tariff([100, 0], [5])}, "last block is free"),
         ({"households": "all"}, "households must be"),
-        ({"households": pd.DataFrame({"members": [1]})}, "'floor' is missing"),
+        ({"households": pd.DataFrame({"members": [1]})}, "no column 'floor'"),
     ],
 )
 def test_bad_input(options, message):

@@ -78,6 +78,18 @@ def test_dic_plugs_in_the_mean_on_the_variable_s_own_scale():
     assert found == pytest.approx(deviance[0] + deviance[1] - deviance[2])
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_dic_notices_a_model_with_other_data(groups):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("beta", shape=3) * pm.Data("w", np.ones(3)), observed=Y)
+    stored = {"constant_data": {"w": ("i", np.ones(3))}, "observed_data": {"y": ("i", Y)}}
+    idata = native(**groups, **{name: xr.Dataset(part) for name, part in stored.items()})
+    diagnostics.dic(idata, model, draws=50)
+    pm.set_data({"w": [1.0, 1.0, 0.9]}, model)
+    with pytest.warns(UserWarning, match="not the one that was sampled: 'w'"):
+        diagnostics.dic(idata, model, draws=50)
+
+
 def test_dic_says_what_it_lacks(groups):
     with pytest.raises(ValueError, match="compute_log_likelihood"):
         diagnostics.dic(tree(posterior=groups["posterior"]))

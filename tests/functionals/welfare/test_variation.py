@@ -5,7 +5,8 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from econzoo.data.tariffs import Tariff, TariffTable
+from econzoo.data.tariff_table import TariffTable
+from econzoo.data.tariffs import Tariff
 from econzoo.functionals import welfare
 from econzoo.functionals.welfare.variation import evaluate
 from support import consumer

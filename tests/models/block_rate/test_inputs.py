@@ -12,6 +12,7 @@ from support.block_rate import build
 
 TOWN = data.simulate_block_rate(200, design="rising", n_tariffs=6, random_seed=0)
 FRAME, Tariff = TOWN.data, data.Tariff
+PAID = [TOWN.tariffs[row.tariff].marginal_price(row.use) for row in FRAME.itertuples()]
 
 
 def call(frame=FRAME, formula=TOWN.formula, **options):
@@ -44,6 +45,7 @@ def with_tariff(tariff):
         ({"tariff": None}, "must name the column"),
         ({"tariffs": Tariff(100)}, "one Tariff for everybody"),
         ({"formula": "log(use) ~ members"}, "takes the log"),
+        ({"formula": "I(log(use)) ~ members"}, "takes the log"),
         ({"formula": "use + floor ~ members"}, "one column"),
         ({"formula": "use ~ 0 + members"}, "needs an intercept"),
         ({"income": "Income"}, "Did you mean 'income'"),
@@ -60,7 +62,7 @@ def test_errors_name_the_cause(options, message):
 
 @pytest.mark.parametrize("tariffs", [[Tariff(1)], with_tariff(150.0)])
 def test_tariffs_must_be_tariffs(tariffs):
-    with pytest.raises(TypeError, match="must be a Tariff"):
+    with pytest.raises(TypeError, match=r"tariffs (must be|holds something other than) a Tariff"):
         call(tariffs=tariffs)
 
 
@@ -77,6 +79,8 @@ def test_bad_priors(fields):
     ("options", "message"),
     [
         ({"method": "duality"}, "is biased"),
+        ({"formula": "use ~ members + log(income)"}, r"income, as 'log\(income\)'"),
+        ({"formula": "use ~ log(paid)", "frame": FRAME.assign(paid=PAID)}, "price, as 'log"),
         ({"tariffs": TOWN.tariffs["T1"], "tariff": None}, "vary too little"),
         ({"tariffs": dict.fromkeys(TOWN.tariffs, TOWN.tariffs["T1"])}, "vary too little"),
         (

@@ -16,7 +16,7 @@ from econzoo import data, models
 from econzoo.custom_steps import BlockRateGibbs
 from econzoo.custom_steps.kernels.block_rate.frames import place
 from econzoo.custom_steps.kernels.block_rate.posterior import log_posterior
-from econzoo.data.tariffs import TariffTable
+from econzoo.data.tariff_table import TariffTable
 from econzoo.models.block_rate.operations import Budget, Scores
 from support import proofs
 from support.block_rate import FIXED_PRIORS, build, chains, every_functional
