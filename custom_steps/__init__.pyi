@@ -4,5 +4,5 @@ from .easi import EASIGibbs as EASIGibbs
 from .frontier import FrontierGibbs as FrontierGibbs
 from .guided_walk import GuidedWalkMetropolis as GuidedWalkMetropolis
 from .iv.gibbs import IVGibbs as IVGibbs
-from .panel.steps import PanelGibbs as PanelGibbs
+from .panel.gibbs import PanelGibbs as PanelGibbs
 from .truncated_normal import TruncatedNormalBlock as TruncatedNormalBlock

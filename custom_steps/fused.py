@@ -109,16 +109,22 @@ class FusedStep(PlannedStep):
             self.load(self.start() | self._initvals(point))
         elif last is None or not _same(point, last):
             self.load(self.from_point(point))
-        values, stats = self.advance()
-        self._last = self.to_point(values)
+        self._last, stats = self.next_point()
         return {**point, **self._last}, [stats]
 
+    def next_point(self) -> tuple[Point, Stats]:
+        """Make one draw, as a PyMC point that no later draw overwrites."""
+        values, stats = self.advance()
+        return {key: value.copy() for key, value in self.to_point(values).items()}, stats
+
     def to_point(self, values: Values) -> Point:
-        """Values on their own scale, as a PyMC point."""
+        """Values on their own scale, as a PyMC point that may share their memory."""
         return {
-            key: np.array(values[name], dtype)
-            if transform is None
-            else np.asarray(transform.forward_numpy(values[name]), dtype)
+            key: np.asarray(
+                values[name] if transform is None else transform.forward_numpy(values[name]),
+                dtype,
+                order="C",
+            )
             for name, key, dtype, transform in self._slots
         }
 
@@ -152,7 +158,11 @@ class FusedStep(PlannedStep):
 
 def _same(point: Point, last: Point) -> bool:
     # Workers hand back a copy of the last point, so identity is only a shortcut.
-    return all(point[key] is value or (point[key] == value).all() for key, value in last.items())
+    for key, value in last.items():
+        given = point[key]
+        if given is not value and np.asarray(given).tobytes() != value.tobytes():
+            return False
+    return True
 
 
 def draw_chain(

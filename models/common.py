@@ -1,13 +1,15 @@
 """What every factory does alike: checking options, and stamping its model."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 import pymc as pm
 from scipy import sparse
 
+from econzoo.data.arguments import check_choice as check_choice
+from econzoo.data.arguments import check_flag as check_flag
 from econzoo.data.stored import (
     FORMAT_VARIABLE,
     FORMAT_VERSION,
@@ -21,19 +23,6 @@ SAMPLERS = ("auto", "paper", "nuts")
 Priors = TypeVar("Priors")
 
 
-def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
-    """Raise unless the argument ``name`` is one of ``choices``."""
-    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
-        allowed = ", ".join(repr(choice) for choice in choices)
-        raise ValueError(f"{name} must be one of {allowed}, not {value!r}.")
-
-
-def check_flag(name: str, value: Any) -> None:
-    """Raise unless the argument ``name`` is true or false; the text "False" would be true."""
-    if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False, not {value!r}.")
-
-
 def check_positive(name: str, value: Any) -> None:
     """Raise unless ``value`` is None, or finite and above zero throughout."""
     if value is None:
@@ -41,6 +30,26 @@ def check_positive(name: str, value: Any) -> None:
     numbers = np.asarray(list(value.values()) if isinstance(value, Mapping) else value)
     if numbers.dtype.kind not in "iuf" or not np.all(np.isfinite(numbers) & (numbers > 0)):
         raise ValueError(f"{name} must be a finite number above zero, not {value!r}.")
+
+
+def read_scale(name: str, given: Any, size: int, order: str = "") -> np.ndarray:
+    """An inverse Wishart's scale, given as a matrix or its diagonal; ``order`` names its rows."""
+    scale = np.array(given, dtype=float)
+    if scale.shape in ((), (size,)):
+        scale = np.diag(np.broadcast_to(scale, size))
+    if not (
+        scale.shape == (size, size)
+        and np.isfinite(scale).all()
+        and np.allclose(scale, scale.T, atol=0)
+        and (np.diag(scale) > 0).all()
+        # As correlations, since the equations' units may lie far apart.
+        and np.linalg.eigvalsh(scale / np.sqrt(np.outer(np.diag(scale), np.diag(scale))))[0] > 0
+    ):
+        raise ValueError(
+            f"{name} must be a positive number, {size} of them, or a symmetric positive "
+            f"definite {size} by {size} matrix{order and ': '}{order}."
+        )
+    return scale
 
 
 def resolve_priors(priors: Any, priors_class: type[Priors]) -> Priors:

@@ -3,21 +3,15 @@
 import warnings
 from typing import Any
 
-from pytensor.graph import Op
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 
+from econzoo.custom_steps.deferred import PullbackOp
 
-class NumpyOp(Op):
+
+class NumpyOp(PullbackOp):
     """An Op that has only ``perform``, on purpose. Subclasses define ``pullback`` for gradients."""
 
     __props__: tuple[str, ...] = ()
-
-    if not hasattr(Op, "pullback"):  # its name before PyTensor 3
-
-        def L_op(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
-            if not hasattr(self, "pullback"):
-                raise NotImplementedError(f"{self} has no gradient.")
-            return self.pullback(inputs, outputs, cotangents)
 
 
 @numba_funcify.register(NumpyOp)

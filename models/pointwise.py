@@ -11,11 +11,13 @@ from typing import Any
 import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply, Op
+from pytensor.graph import Apply
 from pytensor.graph.rewriting.basic import GraphRewriter
 
+from econzoo.custom_steps.deferred import PullbackOp
 
-class Pointwise(Op):
+
+class Pointwise(PullbackOp):
     """Its first input, unless it is itself an output of the compiled function."""
 
     __props__ = ()
@@ -32,9 +34,6 @@ class Pointwise(Op):
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
         return [cotangents[0], DisconnectedType()()]
 
-    if not hasattr(Op, "pullback"):  # its name before PyTensor 3
-        L_op = pullback
-
 
 class _ResolvePointwise(GraphRewriter):
     def apply(self, fgraph: Any) -> None:
@@ -45,7 +44,7 @@ class _ResolvePointwise(GraphRewriter):
                 fgraph.change_node_input(client, index, node.inputs[is_output], reason="pointwise")
 
 
-# First of all rewrites, before any other can turn a sum over one term into an output.
+# Ahead of the rewrites that could turn a sum over one term into an output.
 optdb.register("econzoo_pointwise", _ResolvePointwise(), "fast_run", "fast_compile", position=-1)
 
 

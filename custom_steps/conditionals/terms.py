@@ -11,6 +11,8 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import get_underlying_scalar_constant_value
 
+from econzoo.custom_steps.deferred import expand
+
 PICKS = {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"}
 _VIEWS = {"DimShuffle", "Identity", "ViewOp", "SpecifyShape", "Pointwise"}
 
@@ -75,13 +77,13 @@ class ModelGraph:
 
     def in_values(self, expressions: Sequence[Any]) -> list[Any]:
         """Expressions in the model's random variables, rewritten in the inputs."""
-        return replace_rvs_by_values(list(expressions), **self._maps) if expressions else []
+        return expand(replace_rvs_by_values(list(expressions), **self._maps)) if expressions else []
 
     def factors(self) -> list[Any]:
         """The log density of every variable, Jacobian included, and every potential."""
         logps = transformed_conditional_logp(self.model.basic_RVs, **self._maps)
         factors = logps + self.in_values(self.model.potentials)
-        return [getattr(factor, "values", factor) for factor in factors]  # unwraps named dims
+        return expand([getattr(factor, "values", factor) for factor in factors])  # unwraps dims
 
 
 class Conditional:

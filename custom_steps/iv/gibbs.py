@@ -5,22 +5,18 @@ import math
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from econzoo.custom_steps.base import Point, Stats
-from econzoo.custom_steps.fused import FusedStep, Values
+from econzoo.custom_steps.batched import BatchedStep
+from econzoo.custom_steps.fused import Values
 from econzoo.custom_steps.iv.problem import IVProblem, join_covariance, split_covariance
-from econzoo.custom_steps.iv.table import tabulate
+from econzoo.custom_steps.iv.table import find_modes, tabulate
 from econzoo.custom_steps.kernels.iv.conditionals import Prior
 from econzoo.custom_steps.kernels.iv.sweep import NOISE, RATIO, Data, State, run
 from econzoo.data.adjacency import Adjacency
 
-# A sweep costs a few microseconds, far less than storing a draw.
-SWEEPS = 6
+# Enough for nearly independent draws, at less than the cost of storing one.
+SWEEPS = 3
 # Chains start this many standard errors from least squares.
 START_SPREAD = 3.0
-# Entering compiled code and transforming a draw cost more than making it, so draws are made ahead,
-# up to this many at a time, and fewer on a large map.
-BATCH = 128
-BATCH_VALUES = 50_000
 
 _NO_GRAPH = Adjacency(*(np.zeros(0, kind) for kind in ("i8", "i8", "f8", "f8", "i8", "f8")))
 
@@ -51,7 +47,7 @@ class _Basis:
         return precision, (precision @ self.inward(mean)[..., None])[..., 0].copy()
 
 
-class IVGibbs(FusedStep):
+class IVGibbs(BatchedStep):
     """Collapsed Gibbs sampler for `econzoo.models.spatial_iv`; ``pm.sample`` picks it itself.
 
     With the spatial effects integrated out, a sweep draws the slopes jointly with the errors'
@@ -76,15 +72,16 @@ class IVGibbs(FusedStep):
         self._stage = stage = _Basis(problem.instruments, problem.endogenous)
         parts = [outcome.residuals, outcome.columns, stage.residuals, stage.columns]
         columns = np.ascontiguousarray(np.column_stack(parts))
+        modes = find_modes(columns, problem.graph)
         self._data = Data(
             columns,
             stage.residuals.T @ stage.residuals,
             problem.endogenous.T[: 0 if problem.reduced else None] @ outcome.columns,
             problem.endogenous.T @ stage.columns,
-            tabulate(columns, problem.graph),
+            tabulate(columns, problem.graph, modes),
             problem.graph or _NO_GRAPH,
+            modes,
         )
-        self._current: Values = {}
         control_mean, noise_scale = split_covariance(given.error_scale)
         spatial = problem.graph is not None
         self._prior = Prior(
@@ -127,35 +124,16 @@ class IVGibbs(FusedStep):
             covariance[1:, 1:].copy(),
             np.array([noise, ratio]),
         )
-        self._batch: Values = {}
-        self._points: Point = {}
-        self._current = {}
-        self._size, self._row = 0, -1
+        super().load(values)
 
-    def advance(self) -> tuple[Values, Stats]:
-        self._row += 1
-        if self._row == self._size:
-            self._draw_ahead()
-        self._current = {name: draws[self._row] for name, draws in self._batch.items()}
-        return self._current, {"acceptance_rate": 1.0}
-
-    def to_point(self, values: Values) -> Point:
-        if values is not self._current:
-            return super().to_point(values)
-        self._points = self._points or super().to_point(self._batch)
-        return {key: draws[self._row, ...] for key, draws in self._points.items()}
-
-    def _draw_ahead(self) -> None:
-        # Batches start at one and double, so that a caller who loads often wastes few draws.
-        count = len(self._data.columns)
-        size = max(min(2 * self._size, BATCH, BATCH_VALUES // count), 1)
-        trace = State(*(np.empty((size, *part.shape)) for part in self._state))
-        effects = np.empty((size, 0 if self.problem.graph is None else count))
+    def draw_ahead(self, draws: int) -> tuple[Values, np.ndarray]:
+        trace = State(*(np.empty((draws, *part.shape)) for part in self._state))
+        effects = np.empty((draws, 0 if self.problem.graph is None else len(self._data.columns)))
         run(self.rng, self._data, self._prior, self._state, SWEEPS, trace, effects)
-        self._batch, self._points = self._values(trace, effects), {}
+        values = self._values(trace, effects)
         if self.problem.reduced:
-            self._batch |= self.problem.recover(self._batch)
-        self._size, self._row = size, 0
+            values |= self.problem.recover(values)
+        return values, np.ones(draws)
 
     def _values(self, state: State, effects: np.ndarray) -> Values:
         """Return a state, or a trace, as the model's variables."""

@@ -9,7 +9,7 @@ from econzoo.data.adjacency import Adjacency
 
 
 @dataclass(frozen=True)
-class IVHyperparameters:
+class Hyperparameters:
     """Normal priors on the coefficients, and inverse Wishart and gamma ones on the variances.
 
     A root is the lower Cholesky factor of a covariance matrix.
@@ -39,7 +39,7 @@ class IVProblem:
     n_endogenous: int
     reduced: bool
     graph: Adjacency | None
-    prior: IVHyperparameters
+    prior: Hyperparameters
 
     @property
     def n_exogenous(self) -> int:

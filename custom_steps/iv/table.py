@@ -6,6 +6,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import sparse
 
+from econzoo.custom_steps.kernels.iv.effects import Modes
 from econzoo.custom_steps.kernels.iv.table import Table
 from econzoo.data.adjacency import Adjacency, factorise, log_determinant
 
@@ -17,10 +18,20 @@ PIECE_WIDTH = 4.0
 DENSE_UNITS = 400
 
 
-def tabulate(columns: np.ndarray, graph: Adjacency | None) -> Table:
+def find_modes(columns: np.ndarray, graph: Adjacency | None) -> Modes:
+    """Return the eigenbasis of a map that is small enough, with the columns D in it."""
+    if graph is None or len(columns) > DENSE_UNITS:
+        return Modes(np.empty(0), np.empty((0, 0)), np.empty((0, 0)))
+    values, vectors = np.linalg.eigh(graph.structure().toarray())
+    # Centring takes off what rounding mixed in of the components' constants.
+    vectors = np.ascontiguousarray(graph.centre(vectors[:, -graph.rank :]).T)
+    return Modes(values[-graph.rank :].copy(), vectors, vectors @ columns)
+
+
+def tabulate(columns: np.ndarray, graph: Adjacency | None, modes: Modes) -> Table:
     """Return the table of ``D' V^-1 D`` and ``log |V|`` for the given columns D."""
     if graph is None:
-        gram = np.ascontiguousarray((columns.T @ columns)[None, None])
+        gram = (columns.T @ columns).reshape(1, 1, -1)
         return Table(gram, np.zeros((1, 1)), math.inf, math.inf, 0.0)
     low, high = graph.eigenvalue_bounds()
     places = chebyshev.chebpts1(NODES)
@@ -29,18 +40,19 @@ def tabulate(columns: np.ndarray, graph: Adjacency | None) -> Table:
     middle = [low * (high / low) ** ((piece + unit) / inner) for piece in range(inner)]
     ratios = np.concatenate([low * unit, *middle, high / unit])
 
-    evaluate = _by_eigenvalues if len(columns) <= DENSE_UNITS else _by_factorisation
     centred = graph.centre(columns)
-    grams, log_determinants = evaluate(centred, graph, ratios)
+    if modes.values.size:
+        grams, log_determinants = _by_eigenvalues(modes, ratios)
+    else:
+        grams, log_determinants = _by_factorisation(centred, graph, ratios)
     # The components' means are beyond the effects' reach, and keep their full weight.
     means = columns - centred
     grams += means.T @ means
     log_determinants -= graph.rank * np.log1p(ratios / high)
 
     fit = np.linalg.inv(chebyshev.chebvander(places, NODES - 1))
-    size = columns.shape[1]
     return Table(
-        (fit @ grams.reshape(-1, NODES, size * size)).reshape(-1, NODES, size, size),
+        fit @ grams.reshape(-1, NODES, grams[0].size),
         log_determinants.reshape(-1, NODES) @ fit.T,
         float(low),
         float(high),
@@ -48,13 +60,9 @@ def tabulate(columns: np.ndarray, graph: Adjacency | None) -> Table:
     )
 
 
-def _by_eigenvalues(
-    centred: np.ndarray, graph: Adjacency, ratios: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    values, vectors = np.linalg.eigh(graph.structure().toarray())
-    rotated = vectors[:, -graph.rank :].T @ centred
-    variances = 1 + ratios[:, None] / values[-graph.rank :]
-    return (rotated.T / variances[:, None, :]) @ rotated, np.log(variances).sum(axis=1)
+def _by_eigenvalues(modes: Modes, ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    variances = 1 + ratios[:, None] / modes.values
+    return (modes.columns.T / variances[:, None, :]) @ modes.columns, np.log(variances).sum(axis=1)
 
 
 def _by_factorisation(

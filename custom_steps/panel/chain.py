@@ -169,7 +169,7 @@ class PanelChain:
         if panel.effects == "random":
             values["effect_cov"] = covariances[:, 1]
         if panel.effects != "pooled":
-            values["effect"] = effects.transpose(0, 2, 1)
+            values["effect"] = effects
         return values, accepted
 
     def gap_terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -85,7 +85,7 @@ class Panel:
 
 
 @dataclass(frozen=True)
-class PriorValues:
+class Hyperparameters:
     """Every prior in the data's units. Matrices of coefficients have a column per response."""
 
     beta_mean: np.ndarray
@@ -107,4 +107,4 @@ class PanelProblem:
     """What the factory hands to the sampler."""
 
     panel: Panel
-    priors: PriorValues
+    priors: Hyperparameters

@@ -19,6 +19,7 @@ from pytensor.link.numba.dispatch import numba_funcify
 from pytensor.tensor.random.utils import normalize_size_param
 from pytensor.tensor.variable import TensorConstant, TensorVariable
 
+from econzoo.custom_steps.deferred import deferred
 from econzoo.custom_steps.kernels.iv.effects import solve
 from econzoo.data.adjacency import Adjacency, read_adjacency
 
@@ -191,15 +192,21 @@ class IntrinsicCAR(Continuous):
 
     def logp(value: Any, sigma: Any, log_determinant: Any, *fields: Any) -> TensorVariable:
         """Return the log density, which is minus infinity off the constraints."""
-        graph = Adjacency(*(field[(0,) * (field.ndim - 1)] for field in fields))
-        units = graph.share.shape[0]
-        gaps = value[..., graph.first] - value[..., graph.second]
-        energy = (graph.weight * gaps**2).sum(-1) + (pt.eq(graph.share, 0) * value**2).sum(-1)
-        rank = units - pt.round(graph.share.sum())
-        density = (log_determinant - rank * pt.log(2 * np.pi * sigma**2) - energy / sigma**2) / 2
-        means = component_sums(value * graph.share, graph.component, units)
-        centred = pt.abs(means).sum(-1) <= 1e-9 * pt.abs(value).sum(-1)
-        return check_parameters(pt.where(centred, density, -np.inf), sigma > 0, msg="sigma > 0")
+        if value.ndim == 1 and sigma.ndim == 0:
+            return deferred(_logp, value, sigma, log_determinant, *fields, ndim=0)
+        return _logp(value, sigma, log_determinant, *fields)
+
+
+def _logp(value: Any, sigma: Any, log_determinant: Any, *fields: Any) -> TensorVariable:
+    graph = Adjacency(*(field[(0,) * (field.ndim - 1)] for field in fields))
+    units = graph.share.shape[0]
+    gaps = value[..., graph.first] - value[..., graph.second]
+    energy = (graph.weight * gaps**2).sum(-1) + (pt.eq(graph.share, 0) * value**2).sum(-1)
+    rank = units - pt.round(graph.share.sum())
+    density = (log_determinant - rank * pt.log(2 * np.pi * sigma**2) - energy / sigma**2) / 2
+    means = component_sums(value * graph.share, graph.component, units)
+    centred = pt.abs(means).sum(-1) <= 1e-9 * pt.abs(value).sum(-1)
+    return check_parameters(pt.where(centred, density, -np.inf), sigma > 0, msg="sigma > 0")
 
 
 @_default_transform.register(IntrinsicCARRV)

@@ -14,6 +14,8 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 from pytensor.tensor.variable import TensorConstant, TensorVariable
 
+from econzoo.custom_steps.deferred import deferred
+
 
 class CovarianceTransform(Transform):
     """Map a covariance matrix to ``order * (order + 1) / 2`` free numbers.
@@ -166,19 +168,25 @@ class InverseWishart(Continuous):
 
     def logp(value: Any, nu: Any, scale: Any) -> TensorVariable:
         """Return the log density, which is minus infinity off the positive definite cone."""
-        order = _order(scale)
-        factor, root = pt.linalg.cholesky(value), pt.linalg.cholesky(scale)
-        whitened = pt.linalg.solve_triangular(factor, root, lower=True, check_finite=False)
-        log_gamma = pt.gammaln((nu[..., None] - np.arange(order)) / 2).sum(axis=-1)
-        log_gamma += order * (order - 1) / 4 * np.log(np.pi)
-        density = (
-            nu / 2 * (_log_determinant(root) - order * np.log(2.0))
-            - log_gamma
-            - (nu + order + 1) / 2 * _log_determinant(factor)
-            - (whitened**2).sum(axis=(-2, -1)) / 2
-        )
-        density = pt.where(pt.isnan(density), -np.inf, density)
-        return check_parameters(density, nu > order - 1, msg="nu > p - 1")
+        if value.ndim == scale.ndim == 2 and nu.ndim == 0:
+            return deferred(_logp, value, nu, scale, ndim=0)
+        return _logp(value, nu, scale)
+
+
+def _logp(value: Any, nu: Any, scale: Any) -> TensorVariable:
+    order = _order(scale)
+    factor, root = pt.linalg.cholesky(value), pt.linalg.cholesky(scale)
+    whitened = pt.linalg.solve_triangular(factor, root, lower=True, check_finite=False)
+    log_gamma = pt.gammaln((nu[..., None] - np.arange(order)) / 2).sum(axis=-1)
+    log_gamma += order * (order - 1) / 4 * np.log(np.pi)
+    density = (
+        nu / 2 * (_log_determinant(root) - order * np.log(2.0))
+        - log_gamma
+        - (nu + order + 1) / 2 * _log_determinant(factor)
+        - (whitened**2).sum(axis=(-2, -1)) / 2
+    )
+    density = pt.where(pt.isnan(density), -np.inf, density)
+    return check_parameters(density, nu > order - 1, msg="nu > p - 1")
 
 
 def _as_float(value: Any) -> TensorVariable:

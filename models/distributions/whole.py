@@ -5,8 +5,17 @@ from typing import Any
 
 from pytensor.tensor.random.op import RandomVariable
 
-# Each draw is one call on whole arrays, so leaving compiled code for it costs nothing.
-warnings.filterwarnings("ignore", "Numba will use object mode to run econzoo_", UserWarning)
+
+def drawn_in_python(name: str) -> str:
+    """Silence PyTensor's warning for the random variables whose names begin so; returns ``name``.
+
+    Each draw is one call on whole arrays, so leaving compiled code for it costs nothing.
+    """
+    warnings.filterwarnings("ignore", f"Numba will use object mode to run {name}", UserWarning)
+    return name
+
+
+drawn_in_python("econzoo_")
 
 
 class WholeRV(RandomVariable):

@@ -10,7 +10,8 @@ from econzoo.custom_steps.iv.gibbs import IVGibbs
 from econzoo.custom_steps.iv.paper import paper_steps
 from econzoo.custom_steps.iv.problem import IVProblem
 from econzoo.custom_steps.plan import attach_plan
-from econzoo.models.common import SAMPLERS, check_choice, resolve_priors
+from econzoo.data.arguments import check_choice
+from econzoo.models.common import SAMPLERS, resolve_priors
 from econzoo.models.iv.graph import build_graph
 from econzoo.models.iv.priors import IVPriors, scale_priors
 from econzoo.models.iv.specification import specify

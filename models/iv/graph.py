@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from econzoo.custom_steps.deferred import deferred
 from econzoo.custom_steps.iv.problem import IVProblem
 from econzoo.data.adjacency import Adjacency
 from econzoo.models.common import new_model, stamp
@@ -22,19 +23,37 @@ def _root_inverse_gamma(shape: Any, scale: Any, size: Any) -> Any:
     return pt.sqrt(pm.InverseGamma.dist(shape, scale, size=size))
 
 
-def _outcome(mean: Any, sd: Any, stage: Any, pull: Any, stiffness: Any, size: Any) -> Any:
-    return pm.Normal.dist(mean, sd, size=size)
+def _outcome(mean: Any, sd: Any, stage: Any, effect: Any, sigma: Any, size: Any) -> Any:
+    return pm.Normal.dist(mean + effect, sd, size=size)
 
 
-def _outcome_logp(
-    graph: Adjacency | None, value: Any, mean: Any, sd: Any, stage: Any, pull: Any, stiffness: Any
+def _outcome_logp(graph: Adjacency | None, value: Any, *parameters: Any) -> Any:
+    return deferred(partial(_outcome_terms, graph), value, *parameters, ndim=value.ndim)
+
+
+def _outcome_terms(
+    graph: Adjacency | None, value: Any, mean: Any, sd: Any, stage: Any, effect: Any, sigma: Any
 ) -> Any:
+    mean = mean + effect
     own = held_out = _normal(value, mean, sd)
     if graph is not None:
+        pull, stiffness = _pull(graph, effect) / sigma**2, graph.degree / sigma**2
         # From the value, and not the factory's response, which pm.observe may have replaced.
         shift, variance = _held_out(graph, value - mean, sd**2, pull, stiffness)
         held_out = _normal(value, mean + shift, pt.sqrt(sd**2 + variance))
     return pointwise(own + stage, held_out)
+
+
+def _given_first_stage(
+    mean: Any, cov: Any, stage: Any, endogenous: Any, instruments: Any
+) -> tuple[Any, Any, Any]:
+    """Return the outcome's mean and variance given the first stage's errors, and their density."""
+    root = pt.linalg.cholesky(cov[1:, 1:])
+    errors = endogenous.T - stage @ instruments.T
+    white = pt.linalg.solve_triangular(root, errors, lower=True, check_finite=False)
+    loading = pt.linalg.solve_triangular(root, cov[1:, 0], lower=True, check_finite=False)
+    density = _normal(white, 0.0, 1.0).sum(axis=0) - pt.log(pt.diagonal(root)).sum()
+    return mean + loading @ white, cov[0, 0] - loading @ loading, density
 
 
 def _normal(value: Any, mean: Any, sd: Any) -> Any:
@@ -138,16 +157,12 @@ def build_graph(spec: Specification, problem: IVProblem) -> pm.Model:
                 chol=prior.stage_root,
                 dims=("endogenous", "instrument"),
             )
-            # The outcome given the first stage's errors, whitened by their own covariance.
-            root = pt.linalg.cholesky(cov[1:, 1:])
-            errors = regressors[:, k:].T - stage @ instruments.T
-            white = pt.linalg.solve_triangular(root, errors, lower=True, check_finite=False)
-            loading = pt.linalg.solve_triangular(root, cov[1:, 0], lower=True, check_finite=False)
-            mean, noise = mean + loading @ white, noise - loading @ loading
-            stage_logp = _normal(white, 0.0, 1.0).sum(axis=0) - pt.log(pt.diagonal(root)).sum()
+            mean, noise, stage_logp = deferred(
+                _given_first_stage, mean, cov, stage, regressors[:, k:], instruments, ndim=(1, 0, 1)
+            )
             if problem.reduced:
                 _recover(problem, instruments, coefficients, stage, cov)
-        pull = stiffness = 0.0
+        effect, sigma = 0.0, 1.0
         if graph is not None:
             sigma = pm.CustomDist(
                 "sigma_spatial",
@@ -157,15 +172,13 @@ def build_graph(spec: Specification, problem: IVProblem) -> pm.Model:
                 default_transform=pm.distributions.transforms.log,
             )
             effect = IntrinsicCAR("spatial_effect", graph, sigma, dims="unit")
-            mean = mean + effect
-            pull, stiffness = _pull(graph, effect) / sigma**2, graph.degree / sigma**2
         pm.CustomDist(
             "y",
             mean,
             pt.sqrt(noise),
             stage_logp,
-            pull,
-            stiffness,
+            effect,
+            sigma,
             dist=_outcome,
             logp=partial(_outcome_logp, graph),
             observed=problem.response,

@@ -9,9 +9,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from econzoo.custom_steps.iv.problem import IVHyperparameters
+from econzoo.custom_steps.iv.problem import Hyperparameters
+from econzoo.data.arguments import check_share
 from econzoo.data.labels import first_few
-from econzoo.models.common import check_positive
+from econzoo.models.common import check_positive, read_scale
 from econzoo.models.iv.specification import Specification
 from econzoo.models.iv.strength import residuals
 
@@ -67,10 +68,9 @@ class IVPriors:
 
     def __post_init__(self) -> None:
         scales = ("beta_sd", "first_stage_sd", "intercept_sd", "spatial_scale")
-        for name in (*scales, "error_df", "spatial_share", "spatial_shape"):
+        for name in (*scales, "error_df", "spatial_shape"):
             check_positive(name, getattr(self, name))
-        if self.spatial_share is None or self.spatial_share >= 1:
-            raise ValueError(f"spatial_share must lie between 0 and 1, not {self.spatial_share}.")
+        check_share("spatial_share", self.spatial_share)
         for name in ("beta_mean", "beta_sd", "first_stage_mean", "first_stage_sd"):
             given = getattr(self, name)
             values = given.values() if isinstance(given, Mapping) else [given]
@@ -137,24 +137,7 @@ def _coefficients(
     return uncentre @ mean, root * np.sign(np.diag(root))
 
 
-def _given_scale(given: ArrayLike, size: int) -> np.ndarray:
-    scale = np.array(given, dtype=float)
-    if scale.shape in ((), (size,)):
-        scale = np.diag(np.broadcast_to(scale, size))
-    if not (
-        scale.shape == (size, size)
-        and np.isfinite(scale).all()
-        and np.allclose(scale, scale.T, atol=0)
-        and np.linalg.eigvalsh(scale)[0] > 0
-    ):
-        raise ValueError(
-            f"error_scale must be a positive number, {size} of them, or a symmetric positive "
-            f"definite {size} by {size} matrix: the response, then each endogenous regressor."
-        )
-    return scale
-
-
-def scale_priors(priors: IVPriors, spec: Specification, reduced: bool) -> IVHyperparameters:
+def scale_priors(priors: IVPriors, spec: Specification, reduced: bool) -> Hyperparameters:
     """Fill in, from the data, whatever `priors` leaves open."""
     y, x, instruments = spec.response.to_numpy(), spec.endogenous.to_numpy(), spec.instruments
     (count, m), width = x.shape, instruments.shape[1]
@@ -166,7 +149,8 @@ def scale_priors(priors: IVPriors, spec: Specification, reduced: bool) -> IVHype
         raise ValueError(f"error_df must exceed {m}, the number of endogenous regressors.")
     share = 0.0 if spec.graph is None else priors.spatial_share
     if priors.error_scale is not None:
-        scale = _given_scale(priors.error_scale, m + 1)
+        order = "the response, then each endogenous regressor"
+        scale = read_scale("error_scale", priors.error_scale, m + 1, order)
         own = scale[0, 0]
     else:
         stage, left = (residuals(values, instruments.to_numpy()) for values in (x, y))
@@ -185,7 +169,7 @@ def scale_priors(priors: IVPriors, spec: Specification, reduced: bool) -> IVHype
     neighbours = 0.0 if spec.graph is None else spec.graph.degree.mean()
     fair = _BERNARDINELLI**2 * neighbours * share / (1 - share) * own / 2
     shape = priors.spatial_shape or (df - m) / 2
-    return IVHyperparameters(
+    return Hyperparameters(
         *outcome,
         np.reshape([mean for mean, _ in stages], (m, width)),
         np.reshape([root for _, root in stages], (m, width, width)),

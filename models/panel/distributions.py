@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.tensor.variable import TensorVariable as Tensor
 
+from econzoo.models.distributions.whole import drawn_in_python
 from econzoo.models.panel.stable import is_stable
 
 
@@ -97,6 +98,6 @@ def stable_matrix(name: str, sd: np.ndarray, bounds: tuple[float, float], **opti
         logp=partial(_stable_logp, *disc),
         support_point=_zero,
         signature="(q,q)->(q,q)",
-        class_name="PanelSpillovers",
+        class_name=drawn_in_python("PanelSpillovers"),
         **options,
     )

@@ -2,16 +2,17 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pymc as pm
 
+from econzoo.custom_steps.panel.gibbs import PanelGibbs
+from econzoo.custom_steps.panel.paper import paper_steps
 from econzoo.custom_steps.panel.problem import PanelProblem
-from econzoo.custom_steps.panel.steps import PanelGibbs, paper_steps
 from econzoo.custom_steps.plan import attach_plan
-from econzoo.models.common import SAMPLERS, check_choice, check_flag, resolve_priors
-from econzoo.models.panel.graph import build_model
-from econzoo.models.panel.priors import PanelPriors, resolve
+from econzoo.data.arguments import check_choice, check_count, check_flag
+from econzoo.models.common import SAMPLERS, resolve_priors
+from econzoo.models.panel.graph import build_graph
+from econzoo.models.panel.priors import PanelPriors, scale_priors
 from econzoo.models.panel.specification import specify
 
 
@@ -79,8 +80,7 @@ def spatial_panel(
     check_choice("spatial", spatial, ("diagonal", "full"))
     check_choice("sampler", sampler, SAMPLERS)
     check_flag("spatial_error", spatial_error)
-    if isinstance(lags, bool) or not isinstance(lags, int | np.integer) or lags < 0:
-        raise ValueError(f"lags must be a whole number, 0 or more, not {lags!r}.")
+    check_count("lags", lags, least=0)
     if time is None and (lags or effects == "fixed"):
         raise ValueError(
             "Lags and fixed effects need a panel: name its column of periods in time=."
@@ -97,6 +97,6 @@ def spatial_panel(
         spatial_error=bool(spatial_error) and weights is not None,
         lags=int(lags),
     )
-    problem = PanelProblem(spec.panel, resolve(chosen, spec.panel))
-    model = build_model(spec, problem.priors)
+    problem = PanelProblem(spec.panel, scale_priors(chosen, spec.panel))
+    model = build_graph(spec, problem.priors)
     return attach_plan(model, sampler=sampler, fused=PanelGibbs, problem=problem, paper=paper_steps)

@@ -1,24 +1,21 @@
 """The PyMC model of a specified panel."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from econzoo.custom_steps.panel.problem import Panel, PriorValues
+from econzoo.custom_steps.panel.problem import Hyperparameters, Panel
 from econzoo.data.stored import SPARSE_PARTS
 from econzoo.models.common import new_model, stamp
 from econzoo.models.distributions.inverse_wishart import InverseWishart
+from econzoo.models.distributions.whole import drawn_in_python
 from econzoo.models.panel.distributions import Rescale, flat, stable_matrix
 from econzoo.models.panel.likelihood import Responses, initial_responses, spatial_lag
 from econzoo.models.panel.specification import Specification
 
 _COVARIANCE = ("response", "other_response")
-
-# These two draw through SciPy by design, and a user can do nothing about the notice.
-warnings.filterwarnings("ignore", "Numba will use object mode to run Panel(Responses|Spillovers)")
 
 
 def _coords(spec: Specification) -> dict[str, Any]:
@@ -74,7 +71,7 @@ def _record_all(spec: Specification) -> None:
         _record("gap_position", panel.gaps, "gap", "gap_axis")
 
 
-def _spillovers(panel: Panel, priors: PriorValues) -> dict[str, Any]:
+def _spillovers(panel: Panel, priors: Hyperparameters) -> dict[str, Any]:
     size = panel.shape[2]
     # Steps this small keep a jittered start inside the stable region.
     small = priors.response_sd / priors.response_sd[:, None] / (4 * size * (1 + panel.lags))
@@ -102,7 +99,7 @@ def _spillovers(panel: Panel, priors: PriorValues) -> dict[str, Any]:
     return made
 
 
-def _effects(panel: Panel, priors: PriorValues, missing: Any) -> dict[str, Any]:
+def _effects(panel: Panel, priors: Hyperparameters, missing: Any) -> dict[str, Any]:
     units, _, size = panel.shape
     dims = ("unit", "response")
     if panel.effects == "pooled":
@@ -122,7 +119,7 @@ def _effects(panel: Panel, priors: PriorValues, missing: Any) -> dict[str, Any]:
     return made | {"effect_cov": covariance, "effect": effect}
 
 
-def build_model(spec: Specification, priors: PriorValues) -> pm.Model:
+def build_graph(spec: Specification, priors: Hyperparameters) -> pm.Model:
     """The whole joint distribution, right under any sampler."""
     panel = spec.panel
     with new_model(_coords(spec)) as model:
@@ -157,7 +154,7 @@ def build_model(spec: Specification, priors: PriorValues) -> pm.Model:
             random=responses.random,
             logp=responses.logp,
             signature=f"{','.join(axes)}->{axes[0]}",
-            class_name="PanelResponses",
+            class_name=drawn_in_python("PanelResponses"),
             observed=observed,
             dims=dims,
         )

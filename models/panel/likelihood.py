@@ -6,6 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable as Tensor
 
+from econzoo.custom_steps.deferred import deferred
 from econzoo.custom_steps.panel.problem import Panel
 from econzoo.models.panel.adjustment import log_adjustment
 from econzoo.models.panel.multiplier import Multiplier
@@ -77,6 +78,9 @@ class Responses:
 
     def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         """The joint density in equal shares; for leave-one-out, each cell's given the others."""
+        return deferred(self._logp, value, *parameters, ndim=value.ndim)
+
+    def _logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         panel, given = self.panel, dict(zip(self.names, parameters, strict=True))
         units, periods, size = panel.shape
         phi = given.get("phi", pt.zeros(size))

@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from econzoo.custom_steps.panel.problem import Panel, PriorValues
-from econzoo.models.common import check_positive
-
-# Default prior standard deviations of slopes, in responses' over regressors' standard deviations.
-_WIDTH = 10.0
+from econzoo.custom_steps.panel.problem import Hyperparameters, Panel
+from econzoo.models.common import check_positive, read_scale
+from econzoo.models.panel.scaling import rough_variances, slope_sds
 
 
 @dataclass(frozen=True)
@@ -95,20 +93,7 @@ def _wishart(priors: PanelPriors, name: str, variances: np.ndarray) -> tuple[flo
     degrees, scale = getattr(priors, f"{name}_df"), getattr(priors, f"{name}_scale")
     if degrees is not None and degrees <= size - 1:
         raise ValueError(f"{name}_df must exceed {size - 1} for {size} responses, not {degrees}.")
-    scale = np.asarray(variances if scale is None else scale, dtype=float)
-    if scale.shape in ((), (size,)):
-        scale = np.diag(np.broadcast_to(scale, size))
-    if not (
-        scale.shape == (size, size)
-        and np.isfinite(scale).all()
-        and np.allclose(scale, scale.T, atol=0)
-        and (np.diag(scale) > 0).all()
-        and np.linalg.eigvalsh(scale / np.sqrt(np.outer(np.diag(scale), np.diag(scale))))[0] > 0
-    ):
-        raise ValueError(
-            f"{name}_scale must be a positive number, {size} of them, or a symmetric positive "
-            f"definite {size} by {size} matrix."
-        )
+    scale = read_scale(f"{name}_scale", variances if scale is None else scale, size)
     return float(size + 1 if degrees is None else degrees), scale
 
 
@@ -130,81 +115,7 @@ def _phi_bounds(priors: PanelPriors, panel: Panel) -> tuple[float, float]:
     return max(float(priors.phi_bounds[0]), float(lower)), float(priors.phi_bounds[1])
 
 
-def _residual_variance(response: np.ndarray, others: np.ndarray, spent: int = 0) -> float:
-    """That of least squares, or the response's own where too few rows are left to tell."""
-    others = others[:, np.ptp(others, axis=0) > 0]
-    response, others = response - response.mean(), others - others.mean(axis=0)
-    left = len(response) - spent - others.shape[1] - 1
-    if left < 5:
-        return float(response.var())
-    others = others / np.linalg.norm(others, axis=0)
-    return float(((response - others @ np.linalg.lstsq(others, response)[0]) ** 2).sum() / left)
-
-
-def _coefficient_sd(columns: np.ndarray, response_sd: np.ndarray, level: Any = 0.0) -> np.ndarray:
-    """The marginal widths of a g-prior, plus room to carry the responses' level.
-
-    Each column counts only for what the others do not explain, so that terms such as a year and
-    its square are left free to take large coefficients that nearly cancel.
-    """
-    sizes = np.sqrt((columns**2).mean(axis=0))
-    sizes = np.where(sizes > 0, sizes, 1.0)
-    inverse = np.linalg.pinv(columns / sizes, rcond=1e-10)
-    widths = np.maximum(np.sqrt(len(columns)) * np.linalg.norm(inverse, axis=1), 1.0)
-    carried = np.outer(np.abs(inverse.sum(axis=1)), np.abs(level))
-    return _WIDTH * (np.outer(widths, response_sd) + carried) / sizes[:, None]
-
-
-def _variances(panel: Panel, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rough variances of the errors, and of what the effects' mean leaves between units."""
-    (units, _, size), columns = panel.shape, panel.columns(panel.responses)
-    means, first_term = columns.mean(axis=1), (2 + panel.lags) * size
-    spent = 0 if panel.effects == "pooled" else 1
-    rows = columns - spent * means[:, None]
-    rows = rows * (rows.std(axis=(0, 1)) > 1e-12 * np.abs(columns).max(axis=(0, 1)))
-    initial = panel.controls(panel.responses)[
-        :, : (2 - (panel.weights is None)) * panel.lags * size
-    ]
-    near = [means[:, size : 2 * size]] if panel.full else []
-    known = np.hstack([means[:, first_term:], initial, *near])
-    within, between = np.empty((2, size))
-    for q in range(size):
-        used, rest = rows[seen[..., q]], means[:, q]
-        within[q] = _residual_variance(used[:, q], used[:, size:], spent * units)
-        if panel.has_controls:
-            # Lags magnify the effects many times over. Their means all but repeat the response's
-            # own, so they are taken out with the slopes found within units.
-            lengths = np.linalg.norm(used[:, size:], axis=0)
-            lengths = np.where(lengths > 0, lengths, 1.0)
-            rest = rest - means[:, size:] @ (
-                np.linalg.lstsq(used[:, size:] / lengths, used[:, q])[0] / lengths
-            )
-        between[q] = _residual_variance(rest, known)
-    return within, between
-
-
-def _slope_sds(panel: Panel, response_sd: np.ndarray, level: np.ndarray) -> list[np.ndarray]:
-    """The default widths of ``beta`` and of ``effect_slope``."""
-    (units, periods, size), terms = panel.shape, panel.regressors.shape[2]
-    columns = [panel.regressors]
-    if panel.effects == "fixed":
-        columns, level = (
-            [panel.regressors - panel.regressors.mean(axis=1, keepdims=True)],
-            0 * level,
-        )
-    else:
-        # The intercept and the effects' mean must be free to cancel other responses' levels.
-        controls = panel.controls(panel.responses)
-        centred = (controls - controls.mean(axis=0)) * (np.ptp(controls, axis=0) > 0)
-        first = size if panel.full else 2 * size
-        lagged = panel.columns(panel.responses)[..., first : (2 + panel.lags) * size]
-        columns += [lagged, np.repeat(centred[:, None], periods, axis=1)]
-    design = np.concatenate(columns, axis=2).reshape(units * periods, -1)
-    widths = _coefficient_sd(design, response_sd, level)
-    return [widths[:terms], widths[len(widths) - panel.controls(panel.responses).shape[1] :]]
-
-
-def resolve(priors: PanelPriors, panel: Panel) -> PriorValues:
+def scale_priors(priors: PanelPriors, panel: Panel) -> Hyperparameters:
     """Fill in the defaults from the data."""
     (_, periods, size), lags = panel.shape, panel.lags
     observed = panel.responses.copy()
@@ -218,12 +129,12 @@ def resolve(priors: PanelPriors, panel: Panel) -> PriorValues:
         moving_sd = np.where(changes > 1e-12 * response_sd, changes, response_sd)
     ratios = moving_sd / moving_sd[:, None]
 
-    within, between = _variances(panel, ~np.isnan(observed[:, lags:]))
+    within, between = rough_variances(panel, ~np.isnan(observed[:, lags:]))
     within = np.where(within > 0, within, response_sd**2)
     error = _wishart(priors, "error", within)
     effect = _wishart(priors, "effect", np.maximum(between, within / periods) / 10)
     fixed = panel.effects == "fixed"
-    beta_sd, slope_sd = _slope_sds(panel, moving_sd if fixed else response_sd, level)
+    beta_sd, slope_sd = slope_sds(panel, moving_sd if fixed else response_sd, level)
 
     _, when, which = panel.gaps.T
     gap_mean, gap_sd = panel.responses[*panel.gaps.T], np.sqrt(within)[which]
@@ -232,7 +143,7 @@ def resolve(priors: PanelPriors, panel: Panel) -> PriorValues:
         spreads = np.nanstd(observed[:, :lags], axis=0, ddof=1)
         gap_mean[initial] = np.nanmean(observed[:, :lags], axis=0)[at]
         gap_sd[initial] = np.where(spreads > 0, spreads, response_sd)[at]
-    return PriorValues(
+    return Hyperparameters(
         beta_mean=_chosen(priors, "beta_mean", np.zeros_like(beta_sd)),
         beta_sd=_chosen(priors, "beta_sd", beta_sd),
         phi_bounds=_phi_bounds(priors, panel),

@@ -8,17 +8,21 @@ import numpy as np
 import pandas as pd
 
 from econzoo.custom_steps.panel.problem import Panel
-from econzoo.data.formulas import Design, check_rank, read_design, read_response, split_formula
+from econzoo.data.formulas import Design, read_design, read_response, split_formula
 from econzoo.data.labels import first_few
 from econzoo.data.layout import Layout, read_layout
 from econzoo.data.log_determinant import SpectralRule, spectral_rule
 from econzoo.data.tables import read_table
 from econzoo.data.weights import read_weights, row_standardise
+from econzoo.models.panel.checks import (
+    ROUNDING,
+    check_gaps,
+    check_periods,
+    check_regressors,
+    check_variation,
+    varies_in_time,
+)
 
-# Relative variation below this is rounding.
-_CONSTANT = 1e-9
-# The sampler squares this, and must keep a few digits.
-_NEARLY_COLLINEAR = 3e-7
 # In units of the log posterior.
 _LOG_DETERMINANT_WARNING = 0.1
 
@@ -54,7 +58,7 @@ def specify(
     left, right = split_formula(formula)
     table = read_table(data)
     layout = read_layout(table, unit, time)
-    _check_periods(layout, effects, lags)
+    check_periods(layout, effects, lags)
     response = read_response(left, table, allow_missing=True)
     # The first periods only supply lags, so their regressors are not read.
     modelled = layout.time_index >= lags
@@ -65,9 +69,9 @@ def specify(
     responses = layout.to_grid(response.matrix)
     regressors, terms = _regressors(design, layout, modelled, effects, lags)
     missing = np.isnan(responses)
-    _check_gaps(missing, layout, response.terms, effects, lags)
+    check_gaps(missing, layout, response.terms, effects, lags)
     responses = _fill(responses)
-    _check_variation(responses[:, lags:], missing[:, lags:], regressors, response.terms, effects)
+    check_variation(responses[:, lags:], missing[:, lags:], regressors, response.terms, effects)
     if spatial_error and not lags and set(terms) <= {"Intercept"}:
         raise ValueError(
             "Without a regressor or a lag, the data cannot tell a spatial lag from a spatial "
@@ -95,58 +99,6 @@ def specify(
     )
 
 
-def _check_periods(layout: Layout, effects: str, lags: int) -> None:
-    periods, name = len(layout.periods), layout.time_name
-    needed = lags + (1 if effects == "pooled" else 2)
-    if periods < needed:
-        cures = ["Add periods"] + ["ask for fewer lags"] * (lags > 0)
-        cures += ['pass effects="pooled"'] * (effects != "pooled" and periods > lags)
-        raise ValueError(
-            f"effects={effects!r} with lags={lags} needs at least {needed} periods, and the table "
-            f"has {periods}. {', or '.join(cures)}."
-        )
-    if not lags:
-        return
-    if layout.positions is None:
-        raise ValueError(
-            f"Lags need the periods' order, which the labels of column {name!r} do not tell: "
-            f"{first_few(layout.periods)}. Use numbers, dates or an ordered categorical."
-        )
-    steps = np.diff(layout.positions)
-    if (uneven := ~np.isclose(steps, steps[0], rtol=1e-6, atol=0)).any():
-        at = int(np.argmax(uneven))
-        raise ValueError(
-            f"Lags need evenly spaced periods, but in column {name!r} the step between "
-            f"{first_few(layout.periods[at : at + 2])} differs from that between "
-            f"{first_few(layout.periods[:2])}. Keep evenly spaced periods, add the absent ones "
-            "with empty responses, or pass lags=0. To count every step as one period all the "
-            "same, number the periods 1, 2, 3, ... in a new column."
-        )
-
-
-def _varies(values: np.ndarray) -> np.ndarray:
-    """Which columns of a (unit, time, column) array change over time for some unit."""
-    return np.ptp(values, axis=1).max(axis=0) > _CONSTANT * np.abs(values).max(axis=(0, 1))
-
-
-def _within(values: np.ndarray) -> np.ndarray:
-    return values - values.mean(axis=1, keepdims=True)
-
-
-def _rows(values: np.ndarray) -> np.ndarray:
-    return values.reshape(values.shape[0] * values.shape[1], values.shape[2])
-
-
-def _check_terms(matrix: np.ndarray, terms: tuple[str, ...]) -> None:
-    check_rank(matrix, terms)
-    triangle = np.linalg.qr(matrix / np.linalg.norm(matrix, axis=0), mode="r")
-    if (close := np.abs(triangle.diagonal()) < _NEARLY_COLLINEAR).any():
-        raise ValueError(
-            f"The term {terms[int(close.argmax())]!r} is too nearly collinear with earlier ones "
-            "to compute with. Subtract a typical value first, as in I((year - 1980)**3)."
-        )
-
-
 def _regressors(
     design: Design, layout: Layout, modelled: np.ndarray, effects: str, lags: int
 ) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -162,53 +114,10 @@ def _regressors(
             "every period: add those rows, leaving the responses empty if they are unknown, or "
             "remove those units or periods."
         )
-    if effects != "fixed":
-        _check_terms(_rows(grid), terms)
-        return np.ascontiguousarray(grid), terms
-    kept = [k for k, term in enumerate(terms) if term != "Intercept"]
+    kept = [k for k, term in enumerate(terms) if effects != "fixed" or term != "Intercept"]
     grid, terms = np.ascontiguousarray(grid[..., kept]), tuple(terms[k] for k in kept)
-    if constant := [term for term, varies in zip(terms, _varies(grid), strict=True) if not varies]:
-        raise ValueError(
-            f"{first_few(constant)} does not vary over time within any unit, so fixed effects "
-            'absorb it. Remove it from the formula, or pass effects="random".'
-        )
-    try:
-        _check_terms(_rows(_within(grid)), terms)
-    except ValueError as error:
-        raise ValueError(
-            f"{error} This is so once fixed effects take out each unit's mean."
-        ) from None
+    check_regressors(grid, terms, effects)
     return grid, terms
-
-
-def _check_gaps(
-    missing: np.ndarray, layout: Layout, names: tuple[str, ...], effects: str, lags: int
-) -> None:
-    if effects == "random" and len(missing) <= len(names):
-        raise ValueError(
-            f"Random effects for {len(names)} responses need more units than that, and the table "
-            f'has {len(missing)}. Pass effects="fixed".'
-        )
-    for q, name in enumerate(names):
-        initial, later = missing[:, :lags, q], missing[:, lags:, q]
-        if later.all():
-            raise ValueError(f"The response {name!r} has no values to model.")
-        if (thin := (~initial).sum(axis=0) < min(2, len(missing))).any():
-            raise ValueError(
-                f"The response {name!r} has almost no values in period "
-                f"{first_few(layout.periods[:lags][thin])}, where the lags begin. Start later."
-            )
-        if effects == "fixed" and later.all(axis=1).any():
-            raise ValueError(
-                f"Units {first_few(layout.units[later.all(axis=1)])} have no value of {name!r} to "
-                'fix their effects. Remove them, or pass effects="random".'
-            )
-        if effects == "fixed" and initial.any():
-            raise ValueError(
-                f"Fixed effects with lags={lags} take the first {lags} period(s) as given, but "
-                f"{name!r} is missing there for units {first_few(layout.units[initial.any(1)])}. "
-                'Start at a later period, remove those units, or pass effects="random".'
-            )
 
 
 def _fill(responses: np.ndarray) -> np.ndarray:
@@ -220,48 +129,15 @@ def _fill(responses: np.ndarray) -> np.ndarray:
     return np.where(seen, responses, means)
 
 
-def _check_variation(
-    responses: np.ndarray,
-    missing: np.ndarray,
-    regressors: np.ndarray,
-    names: tuple[str, ...],
-    effects: str,
-) -> None:
-    """Refuse responses whose errors would have a singular covariance."""
-    complete = ~missing.any(axis=2, keepdims=True)
-    both = np.concatenate([regressors, responses], axis=2) * complete
-    sizes = np.linalg.norm(_rows(both), axis=0)
-    counts = complete.sum(axis=1, keepdims=True)
-    rows = int(counts.sum())
-    if effects != "pooled":
-        both = (both - both.sum(axis=1, keepdims=True) / np.maximum(counts, 1)) * complete
-        rows -= int(np.count_nonzero(counts))
-    if rows < both.shape[2]:
-        if not missing.any():
-            raise ValueError(
-                f"There are {rows} rows{'' if effects == 'pooled' else ' beyond one per unit'}, "
-                f"too few for {regressors.shape[2]} terms and {len(names)} responses."
-            )
-        return
-    scaled = _rows(both) / np.where(sizes > 0, sizes, 1.0)
-    for k, name in enumerate(names, start=regressors.shape[2]):
-        rest = scaled[:, k] - scaled[:, :k] @ np.linalg.lstsq(scaled[:, :k], scaled[:, k], 1e-12)[0]
-        if np.linalg.norm(rest) < _CONSTANT / 100:
-            raise ValueError(
-                f"The response {name!r} is constant, or follows exactly from the regressors, the "
-                "other responses or the unit, so it has no error to model. Remove it."
-            )
-
-
 def _informative_means(regressors: np.ndarray) -> list[int]:
     """The time-varying regressors whose unit means add to those that are constant in time."""
-    means, varies = regressors.mean(axis=1), _varies(regressors)
+    means, varies = regressors.mean(axis=1), varies_in_time(regressors)
     means = means / np.sqrt((regressors**2).mean(axis=(0, 1)) * len(means))
     known = np.column_stack([np.full(len(means), len(means) ** -0.5), means[:, ~varies]])
     kept = []
     for k in np.flatnonzero(varies).tolist():
         rest = means[:, k] - known @ np.linalg.lstsq(known, means[:, k])[0]
-        if np.linalg.norm(rest) > _CONSTANT:
+        if np.linalg.norm(rest) > ROUNDING:
             known = np.column_stack([known, means[:, k]])
             kept.append(k)
     return kept

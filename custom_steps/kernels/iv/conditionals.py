@@ -169,7 +169,12 @@ def variances_conditional(
 def noise_rate(table: Table, terms: Variances, ratio: float) -> float:
     """Return (r' V^-1 r + offset) / 2 + spatial_scale / ratio."""
     piece, place = locate(table, ratio)
-    return 0.5 * (series(terms.squares, piece, place) + terms.offset) + terms.spatial_scale / ratio
+    return _rate(terms, series(terms.squares, piece, place), ratio)
+
+
+@njit(cache=True)
+def _rate(terms: Variances, squares: float, ratio: float) -> float:
+    return 0.5 * (squares + terms.offset) + terms.spatial_scale / ratio
 
 
 @njit(cache=True)
@@ -180,7 +185,8 @@ def log_ratio_density(table: Table, terms: Variances, log_ratio: float) -> float
     """
     ratio = math.exp(log_ratio)
     piece, place = locate(table, ratio)
+    squares = series(terms.squares, piece, place)
     log_determinant = series(table.log_determinant, piece, place)
     log_determinant += table.rank * math.log1p(ratio / table.high)
-    log_rate = math.log(noise_rate(table, terms, ratio))
+    log_rate = math.log(_rate(terms, squares, ratio))
     return -terms.spatial_shape * log_ratio - 0.5 * log_determinant - terms.shape * log_rate

@@ -1,10 +1,11 @@
-"""Draws of an intrinsic CAR field by perturbation and conjugate gradients.
+"""Draws of an intrinsic CAR field: in the eigenbasis of a small map, or by conjugate gradients.
 
 A solve against ``Q + ridge * I``, with a right side whose noise has that same covariance, is a
 normal draw with that precision (Papandreou and Yuille 2010). It needs only the list of links.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -13,6 +14,14 @@ from econzoo.data.adjacency import Adjacency
 
 # The residual's norm at which a solve stops, relative to the right side's.
 TOLERANCE = 1e-10
+
+
+class Modes(NamedTuple):
+    """The nonzero eigenvalues of Q, and a row for each. Empty where the map is too large."""
+
+    values: np.ndarray
+    vectors: np.ndarray
+    columns: np.ndarray  # the vectors times the data's columns D
 
 
 @njit(cache=True)
@@ -87,3 +96,21 @@ def draw_effects(
         right[graph.first[link]] += shock
         right[graph.second[link]] -= shock
     return solve(graph, ratio, right)
+
+
+@njit(cache=True, fastmath={"reassoc", "contract"})
+def draw_effects_by_modes(
+    rng: np.random.Generator, modes: Modes, contrast: np.ndarray, noise: float, ratio: float
+) -> np.ndarray:
+    """Do `draw_effects` for ``residual = D contrast``. The modes' amplitudes are independent."""
+    values, vectors, columns = modes
+    effects = np.zeros(vectors.shape[1])
+    for k in range(values.size):
+        residual = 0.0
+        for c in range(contrast.size):
+            residual += columns[k, c] * contrast[c]
+        gain = ratio / (values[k] + ratio)
+        amplitude = gain * residual + math.sqrt(gain * noise) * rng.standard_normal()
+        for i in range(effects.size):
+            effects[i] += amplitude * vectors[k, i]
+    return effects

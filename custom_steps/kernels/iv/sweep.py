@@ -17,7 +17,7 @@ from econzoo.custom_steps.kernels.iv.conditionals import (
     stage_cov_conditional,
     variances_conditional,
 )
-from econzoo.custom_steps.kernels.iv.effects import draw_effects
+from econzoo.custom_steps.kernels.iv.effects import Modes, draw_effects, draw_effects_by_modes
 from econzoo.custom_steps.kernels.iv.ridge import ridge_move
 from econzoo.custom_steps.kernels.iv.table import Table, gram_at, squares_series
 from econzoo.custom_steps.kernels.linalg import (
@@ -45,6 +45,7 @@ class Data(NamedTuple):
     on_instruments: np.ndarray
     table: Table
     graph: Adjacency  # not read when the table has rank zero
+    modes: Modes
 
 
 class State(NamedTuple):
@@ -154,12 +155,15 @@ def run(
                 )
             scales[NOISE] = rate / rng.standard_gamma(terms.shape)
 
-        if table.rank > 0:
+        noise, ratio = scales[NOISE], scales[RATIO]
+        if data.modes.values.size:
+            _record(draw_effects_by_modes(rng, data.modes, contrast, noise, ratio), effects[draw])
+        elif table.rank > 0:
             for i in range(count):
                 residual[i] = 0.0
                 for c in range(contrast.size):
                     residual[i] += columns[i, c] * contrast[c]
-            _record(draw_effects(rng, graph, residual, scales[NOISE], scales[RATIO]), effects[draw])
+            _record(draw_effects(rng, graph, residual, noise, ratio), effects[draw])
         _record(beta, trace.beta[draw])
         _record(control, trace.control[draw])
         _record(scales, trace.scales[draw])

@@ -17,7 +17,7 @@ from numba import njit
 class Table(NamedTuple):
     """Chebyshev coefficients by piece and degree."""
 
-    gram: np.ndarray  # of D' V^-1 D
+    gram: np.ndarray  # of D' V^-1 D, flattened so that its loops vectorise
     log_determinant: np.ndarray  # of log |V| - rank * log(1 + ratio / high)
     low: float  # the eigenvalues of Q lie between low and high
     high: float
@@ -37,39 +37,43 @@ def locate(table: Table, ratio: float) -> tuple[int, float]:
     return piece + 1, 2.0 * (along - piece) - 1.0
 
 
-@njit(cache=True)
+@njit(cache=True, fastmath={"contract"})
 def series(coefficients: np.ndarray, piece: int, place: float) -> float:
     """Sum a Chebyshev series by Clenshaw's recurrence."""
     near = far = 0.0
     for degree in range(coefficients.shape[1] - 1, 0, -1):
-        near, far = coefficients[piece, degree] + 2.0 * place * near - far, near
+        near, far = coefficients[piece, degree] - far + 2.0 * place * near, near
     return coefficients[piece, 0] + place * near - far
 
 
-@njit(cache=True)
+@njit(cache=True, fastmath={"reassoc", "contract"})
 def gram_at(table: Table, ratio: float) -> np.ndarray:
     """Return ``D' V^-1 D``."""
     piece, place = locate(table, ratio)
-    size = table.gram.shape[2]
-    gram = np.zeros((size, size))
+    entries = table.gram
+    gram = np.zeros(entries.shape[2])
     polynomial, before = 1.0, place
-    for degree in range(table.gram.shape[1]):
-        for i in range(size):
-            for j in range(size):
-                gram[i, j] += polynomial * table.gram[piece, degree, i, j]
+    for degree in range(entries.shape[1]):
+        for i in range(gram.size):
+            gram[i] += polynomial * entries[piece, degree, i]
         polynomial, before = 2.0 * place * polynomial - before, polynomial
-    return gram
+    size = round(math.sqrt(gram.size))
+    return gram.reshape((size, size))
 
 
 @njit(cache=True, fastmath={"reassoc", "contract"})
 def squares_series(table: Table, contrast: np.ndarray) -> np.ndarray:
     """Return the coefficients of ``r' V^-1 r``, for the residual ``r = D contrast``."""
-    coefficients = np.zeros(table.log_determinant.shape)
+    entries, size = table.gram, contrast.size
+    products = np.empty(size * size)
+    for i in range(size):
+        for j in range(size):
+            products[i * size + j] = contrast[i] * contrast[j]
+    coefficients = np.empty(table.log_determinant.shape)
     for piece in range(coefficients.shape[0]):
         for degree in range(coefficients.shape[1]):
             total = 0.0
-            for i in range(contrast.size):
-                for j in range(contrast.size):
-                    total += contrast[i] * table.gram[piece, degree, i, j] * contrast[j]
+            for i in range(products.size):
+                total += products[i] * entries[piece, degree, i]
             coefficients[piece, degree] = total
     return coefficients

@@ -89,7 +89,7 @@ def draw_effects(
     priors: Wisharts,
     first_control: int,
 ) -> None:
-    """Add each unit's effect, given its means of [G, W G], to zeros of shape (response, unit).
+    """Fill in each unit's effect, as (unit, response), given its means of [G, W G].
 
     The rows of coef from `first_control` on give the effects' prior mean.
     """
@@ -105,18 +105,21 @@ def draw_effects(
         for m in range(first_control, height):
             loadings[q, m] += coef[m, q]
     units = means.shape[1]
-    noise = np.zeros(units)
+    # Loops along the units vectorise, so the sums are kept by response until the end.
+    noise, sums = np.empty(units), np.zeros((size, units))
     for q in range(size):
         for m in range(means.shape[0]):
             loading = loadings[q, m]
             for i in range(units):
-                effects[q, i] += loading * means[m, i]
+                sums[q, i] += loading * means[m, i]
         for i in range(units):
             noise[i] = rng.standard_normal()
         for r in range(q, size):
             loading = root[r, q]
             for i in range(units):
-                effects[r, i] += loading * noise[i]
+                sums[r, i] += loading * noise[i]
+        for i in range(units):
+            effects[i, q] = sums[q, i]
 
 
 @njit(cache=True)

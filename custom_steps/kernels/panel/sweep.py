@@ -38,12 +38,12 @@ def run_sweeps(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Update coef, psi and the covariances in place, `sweeps` times for each of `draws` draws.
 
-    Returns their draws, the effects' (as draw, response, unit), and psi's acceptance rates.
+    Returns their draws, the effects', and psi's acceptance rates.
     """
     height, size = coef.shape
     coefs, psis = np.zeros((draws, height, size)), np.zeros((draws, size))
     matrices = np.zeros((draws, 2, size, size))
-    effects = np.zeros((draws, size, 0 if priors.effects == POOLED else priors.units))
+    effects = np.empty((draws, 0 if priors.effects == POOLED else priors.units, size))
     accepted = np.zeros(draws)
     for draw in range(draws):
         for _ in range(sweeps):

@@ -1,15 +1,18 @@
 """Each conditional of the kernels against the model's own joint density."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
 
+from econzoo.custom_steps.fused import draw_chain
 from econzoo.custom_steps.iv import table as iv_table
 from econzoo.custom_steps.iv.gibbs import IVGibbs
 from econzoo.custom_steps.iv.problem import split_covariance
 from econzoo.custom_steps.kernels.iv import conditionals as kernels
-from econzoo.custom_steps.kernels.iv.effects import draw_effects
+from econzoo.custom_steps.kernels.iv.effects import draw_effects, draw_effects_by_modes
 from econzoo.custom_steps.kernels.iv.table import gram_at, locate, series, squares_series
 from econzoo.data.adjacency import read_adjacency
 from support.iv import (
@@ -20,6 +23,7 @@ from support.iv import (
     WEIGHTS,
     ragged_model,
 )
+from support.proofs import assert_same_posterior
 
 CASES = {
     "two endogenous": {"n_endogenous": 2},
@@ -121,14 +125,19 @@ def test_noise_and_ratio(collapsed):
     assert_proportional(ours, theirs)
 
 
-def test_effects_have_the_constrained_normal_conditional():
+@pytest.mark.parametrize("dense", [False, True], ids=["sparse", "dense"])
+def test_effects_have_the_constrained_normal_conditional(dense):
     rng, graph, count = np.random.default_rng(0), read_adjacency(WEIGHTS), 20_000
     residual, noise, ratio = rng.normal(1, 2, UNITS), 0.7, 1.8
     prior = noise * ratio * CAR_COVARIANCE
     gain = prior @ np.linalg.inv(prior + noise * np.eye(UNITS))
     mean, cov = gain @ residual, noise * gain
-    np.testing.assert_allclose(draw_effects(rng, graph, residual, 0.0, ratio), mean, atol=1e-9)
-    draws = np.array([draw_effects(rng, graph, residual, noise, ratio) for _ in range(count)])
+    draw = partial(draw_effects, rng, graph, residual)
+    if dense:
+        modes = iv_table.find_modes(np.c_[residual + 1, np.ones(UNITS)], graph)
+        draw = partial(draw_effects_by_modes, rng, modes, np.array([1.0, -1.0]))
+    np.testing.assert_allclose(draw(0.0, ratio), mean, atol=1e-9)
+    draws = np.array([draw(noise, ratio) for _ in range(count)])
     error = np.sqrt((np.outer(np.diag(cov), np.diag(cov)) + cov**2) / count)
     assert np.abs(((draws - mean).T @ (draws - mean) / count - cov) / error).max() < 5.5
 
@@ -140,7 +149,7 @@ def test_table_matches_dense_algebra_at_every_ratio(monkeypatch, dense_units):
     weights = np.diag(np.r_[np.ones(80), 0, np.ones(17), 0], k=1)
     graph = read_adjacency(weights + weights.T)
     columns = np.random.default_rng(0).normal(size=(100, 3)).cumsum(axis=0)
-    table = iv_table.tabulate(columns, graph)
+    table = iv_table.tabulate(columns, graph, iv_table.find_modes(columns, graph))
     values, vectors = np.linalg.eigh(graph.structure().toarray())
     spread, rotated = np.r_[0, 0, 1 / values[2:]], vectors.T @ columns
     for ratio in [*np.logspace(-12, 12, 97), table.low, table.high]:
@@ -150,3 +159,15 @@ def test_table_matches_dense_algebra_at_every_ratio(monkeypatch, dense_units):
         tabulated = series(table.log_determinant, *locate(table, ratio))
         tabulated += table.rank * np.log1p(ratio / table.high)
         assert tabulated == pytest.approx(np.log(variances).sum(), abs=1e-7)
+
+
+def test_the_dense_and_sparse_paths_agree(monkeypatch):
+    # The effects come last, so the first draw's parameters agree to the table's accuracy.
+    model, chains = ragged_model(1), []
+    for dense_units in (0, 1000):
+        monkeypatch.setattr(iv_table, "DENSE_UNITS", dense_units)
+        chains.append(draw_chain(model, 4000, tune=0, random_seed=0))
+    for name in ("beta", "sigma_spatial"):
+        np.testing.assert_allclose(chains[0][name][0], chains[1][name][0], rtol=1e-6)
+    sides = [{"spatial_effect": chain["spatial_effect"][None]} for chain in chains]
+    assert_same_posterior(*sides, ["spatial_effect"])

@@ -1,0 +1,68 @@
+"""The fused step of the spatial panel."""
+
+from typing import Any
+
+import numpy as np
+
+from econzoo.custom_steps.batched import BatchedStep
+from econzoo.custom_steps.fused import Values
+from econzoo.custom_steps.panel.chain import PanelChain
+from econzoo.data.arguments import check_count
+
+
+class PanelGibbs(BatchedStep):
+    """Samples a spatial panel with its unit effects integrated out, and then draws them.
+
+    Plain ``pm.sample`` picks it for a model from `econzoo.models.spatial_panel`. A sweep
+    works on small cross-product matrices, so its cost does not grow with the units. It needs
+    no tuning. ``acceptance_rate`` is that of ``psi``, and 1 in a model without it.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        All the model's free variables, which is the default.
+    sweeps : int, optional
+        Sweeps over the parameters per draw. By default 2, or 6 with spatial errors.
+    model : pymc.Model, optional
+    """
+
+    name = "panel_gibbs"
+
+    def __init__(self, vars: Any = None, *, sweeps: int | None = None, **kwargs: Any) -> None:
+        if sweeps is not None:
+            check_count("sweeps", sweeps)
+        self._asked_sweeps = sweeps
+        super().__init__(vars, **kwargs)
+
+    def prepare(self) -> None:
+        self.chain = PanelChain(self.problem)
+        self.sweeps = int(self._asked_sweeps or (6 if self.problem.panel.spatial_error else 2))
+
+    def start(self) -> Values:
+        panel, priors, rng = self.problem.panel, self.problem.priors, self.rng
+        size = panel.shape[2]
+        lower, upper = priors.phi_bounds
+        lower = max(lower, min(-1.0, upper - 1.0))
+        phi = lower + (upper - lower) * rng.uniform(0.1, 0.9, size)
+        # Each lag gets a share of what phi leaves of the stationary region.
+        gamma = rng.uniform(-0.5, 0.5, size) * (1 - np.maximum(phi, phi / panel.rule.lower))
+        spread = np.exp(rng.normal(size=(2, 1, 1)))
+        candidates = {
+            "beta": priors.beta_mean,
+            "phi": np.diag(phi) if panel.full else phi,
+            "psi": rng.uniform(-0.8, 0.8, size),
+            "gamma": np.tile(np.diag(gamma) / max(panel.lags, 1), (panel.lags, 1, 1)),
+            "effect_slope": np.zeros_like(priors.effect_slope_sd),
+            "error_cov": priors.scales[0] * spread[0],
+            "effect_cov": priors.scales[1] * spread[1],
+            "effect": np.zeros((panel.shape[0], size)),
+            "y_missing": rng.normal(priors.gap_mean, priors.gap_sd),
+        }
+        return {rv.name: candidates[rv.name] for rv in self.model.free_RVs}
+
+    def load(self, values: Values) -> None:
+        self.chain.load(values)
+        super().load(values)
+
+    def draw_ahead(self, draws: int) -> tuple[Values, np.ndarray]:
+        return self.chain.advance(self.rng, self.sweeps, draws)

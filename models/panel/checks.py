@@ -1,0 +1,149 @@
+"""What a panel must have for its model to be identified, with errors that say what to do."""
+
+import numpy as np
+
+from econzoo.data.formulas import check_rank
+from econzoo.data.labels import first_few
+from econzoo.data.layout import Layout
+
+# Relative variation below this is rounding.
+ROUNDING = 1e-9
+# The sampler squares this, and must keep a few digits.
+_NEARLY_COLLINEAR = 3e-7
+
+
+def check_periods(layout: Layout, effects: str, lags: int) -> None:
+    """Refuse too few periods, and lags over periods that are unordered or uneven."""
+    periods, name = len(layout.periods), layout.time_name
+    needed = lags + (1 if effects == "pooled" else 2)
+    if periods < needed:
+        cures = ["Add periods"] + ["ask for fewer lags"] * (lags > 0)
+        cures += ['pass effects="pooled"'] * (effects != "pooled" and periods > lags)
+        raise ValueError(
+            f"effects={effects!r} with lags={lags} needs at least {needed} periods, and the table "
+            f"has {periods}. {', or '.join(cures)}."
+        )
+    if not lags:
+        return
+    if layout.positions is None:
+        raise ValueError(
+            f"Lags need the periods' order, which the labels of column {name!r} do not tell: "
+            f"{first_few(layout.periods)}. Use numbers, dates or an ordered categorical."
+        )
+    steps = np.diff(layout.positions)
+    if (uneven := ~np.isclose(steps, steps[0], rtol=1e-6, atol=0)).any():
+        at = int(np.argmax(uneven))
+        raise ValueError(
+            f"Lags need evenly spaced periods, but in column {name!r} the step between "
+            f"{first_few(layout.periods[at : at + 2])} differs from that between "
+            f"{first_few(layout.periods[:2])}. Keep evenly spaced periods, add the absent ones "
+            "with empty responses, or pass lags=0. To count every step as one period all the "
+            "same, number the periods 1, 2, 3, ... in a new column."
+        )
+
+
+def varies_in_time(values: np.ndarray) -> np.ndarray:
+    """Which columns of a (unit, time, column) array change over time for some unit."""
+    return np.ptp(values, axis=1).max(axis=0) > ROUNDING * np.abs(values).max(axis=(0, 1))
+
+
+def _within(values: np.ndarray) -> np.ndarray:
+    return values - values.mean(axis=1, keepdims=True)
+
+
+def _rows(values: np.ndarray) -> np.ndarray:
+    return values.reshape(values.shape[0] * values.shape[1], values.shape[2])
+
+
+def _check_terms(matrix: np.ndarray, terms: tuple[str, ...]) -> None:
+    check_rank(matrix, terms)
+    triangle = np.linalg.qr(matrix / np.linalg.norm(matrix, axis=0), mode="r")
+    if (close := np.abs(triangle.diagonal()) < _NEARLY_COLLINEAR).any():
+        raise ValueError(
+            f"The term {terms[int(close.argmax())]!r} is too nearly collinear with earlier ones "
+            "to compute with. Subtract a typical value first, as in I((year - 1980)**3)."
+        )
+
+
+def check_regressors(grid: np.ndarray, terms: tuple[str, ...], effects: str) -> None:
+    """Refuse (unit, time, term) regressors whose slopes the data cannot tell apart."""
+    if effects != "fixed":
+        _check_terms(_rows(grid), terms)
+        return
+    if constant := [
+        term for term, varies in zip(terms, varies_in_time(grid), strict=True) if not varies
+    ]:
+        raise ValueError(
+            f"{first_few(constant)} does not vary over time within any unit, so fixed effects "
+            'absorb it. Remove it from the formula, or pass effects="random".'
+        )
+    try:
+        _check_terms(_rows(_within(grid)), terms)
+    except ValueError as error:
+        raise ValueError(
+            f"{error} This is so once fixed effects take out each unit's mean."
+        ) from None
+
+
+def check_gaps(
+    missing: np.ndarray, layout: Layout, names: tuple[str, ...], effects: str, lags: int
+) -> None:
+    """Refuse gaps that leave an effect, or the start of the lags, without data."""
+    if effects == "random" and len(missing) <= len(names):
+        raise ValueError(
+            f"Random effects for {len(names)} responses need more units than that, and the table "
+            f'has {len(missing)}. Pass effects="fixed".'
+        )
+    for q, name in enumerate(names):
+        initial, later = missing[:, :lags, q], missing[:, lags:, q]
+        if later.all():
+            raise ValueError(f"The response {name!r} has no values to model.")
+        if (thin := (~initial).sum(axis=0) < min(2, len(missing))).any():
+            raise ValueError(
+                f"The response {name!r} has almost no values in period "
+                f"{first_few(layout.periods[:lags][thin])}, where the lags begin. Start later."
+            )
+        if effects == "fixed" and later.all(axis=1).any():
+            raise ValueError(
+                f"Units {first_few(layout.units[later.all(axis=1)])} have no value of {name!r} to "
+                'fix their effects. Remove them, or pass effects="random".'
+            )
+        if effects == "fixed" and initial.any():
+            raise ValueError(
+                f"Fixed effects with lags={lags} take the first {lags} period(s) as given, but "
+                f"{name!r} is missing there for units {first_few(layout.units[initial.any(1)])}. "
+                'Start at a later period, remove those units, or pass effects="random".'
+            )
+
+
+def check_variation(
+    responses: np.ndarray,
+    missing: np.ndarray,
+    regressors: np.ndarray,
+    names: tuple[str, ...],
+    effects: str,
+) -> None:
+    """Refuse responses whose errors would have a singular covariance."""
+    complete = ~missing.any(axis=2, keepdims=True)
+    both = np.concatenate([regressors, responses], axis=2) * complete
+    sizes = np.linalg.norm(_rows(both), axis=0)
+    counts = complete.sum(axis=1, keepdims=True)
+    rows = int(counts.sum())
+    if effects != "pooled":
+        both = (both - both.sum(axis=1, keepdims=True) / np.maximum(counts, 1)) * complete
+        rows -= int(np.count_nonzero(counts))
+    if rows < both.shape[2]:
+        if not missing.any():
+            raise ValueError(
+                f"There are {rows} rows{'' if effects == 'pooled' else ' beyond one per unit'}, "
+                f"too few for {regressors.shape[2]} terms and {len(names)} responses."
+            )
+        return
+    scaled = _rows(both) / np.where(sizes > 0, sizes, 1.0)
+    for k, name in enumerate(names, start=regressors.shape[2]):
+        rest = scaled[:, k] - scaled[:, :k] @ np.linalg.lstsq(scaled[:, :k], scaled[:, k], 1e-12)[0]
+        if np.linalg.norm(rest) < ROUNDING / 100:
+            raise ValueError(
+                f"The response {name!r} is constant, or follows exactly from the regressors, the "
+                "other responses or the unit, so it has no error to model. Remove it."
+            )
