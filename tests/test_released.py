@@ -1,0 +1,42 @@
+"""A program written against a release keeps working."""
+
+import json
+
+import arviz as az
+import pytest
+
+from support.released import RECORD, breaks, public_api
+from support.saved import FOLDER, MODELS, support_of
+
+
+def test_names_arguments_and_defaults_are_kept():
+    released, now = json.loads(RECORD.read_text()), public_api()
+    assert not set(released) - set(now)
+    found = {name: breaks(arguments, now[name]) for name, arguments in released.items()}
+    assert not {name: lost for name, lost in found.items() if lost}
+
+
+@pytest.mark.parametrize(
+    ("new", "lost"),
+    [
+        (["a", "b=1", "e=0", "*", "d=3", "c=2"], []),
+        (["a=0", "b=1", "c=2"], []),
+        (["b=1", "a", "*", "c=2"], ["a", "b=1"]),
+        (["a", "*", "b=1", "c=2"], ["b=1"]),
+        (["a", "b=1", "*", "c=3"], ["c=2"]),
+        (["a", "b=1", "*", "c=2", "d"], ["d"]),
+    ],
+)
+def test_what_counts_as_a_break(new, lost):
+    assert breaks(["a", "b=1", "*", "c=2"], new) == lost
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_variables_and_dimensions_are_kept(model):
+    built = support_of(model).tiny_model()
+    for path in FOLDER.glob(f"{model}-*.nc"):
+        saved = az.from_netcdf(path)
+        for name, draws in {**saved.posterior.data_vars, **saved.observed_data.data_vars}.items():
+            assert name in built.named_vars
+            kept = [dim for dim in draws.dims if dim not in ("chain", "draw")]
+            assert list(built.named_vars_to_dims.get(name, ())) == kept
