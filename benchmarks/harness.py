@@ -167,6 +167,12 @@ def show(label: str, value: Any) -> None:
     print(f"{label:<52} {value}", flush=True)
 
 
+def show_peer(label: str, ours: Speed, theirs: Speed | None) -> None:
+    """Print a peer's speed, and our ratio to it. A peer that is not installed is None."""
+    found = "skipped" if theirs is None else f"{theirs}; our ratio {ours.rate / theirs.rate:.2f}"
+    show(f"  {label}", found)
+
+
 def quieten() -> None:
     """Keep PyMC's notices out of the figures."""
     logging.getLogger("pymc").setLevel(logging.ERROR)

@@ -1,20 +1,13 @@
 """Speed and memory of `spatial_iv`: ``python -m benchmarks.iv [--quick]``."""
 
-import shutil
-import subprocess
-import tempfile
-import time
-from collections.abc import Sequence
-from pathlib import Path
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from benchmarks import harness
+from benchmarks.overhead import show_overhead
+from benchmarks.rscript import run_r
 from econzoo import data, models
-from econzoo.custom_steps.base import ChainStep, Point, Stats
-from econzoo.custom_steps.fused import draw_chain
 from econzoo.custom_steps.plan import find_plan
 
 AREAS = 144
@@ -22,17 +15,13 @@ SLOWEST = ["beta", "sigma_spatial"]
 
 # Our priors in bayesm's terms; it takes the intercept last. The clock leaves out starting R.
 RIVGIBBS = """
-if (!requireNamespace("bayesm", quietly = TRUE)) quit(status = 3)
-arguments <- commandArgs(TRUE); setwd(arguments[1]); set.seed(1)
-read <- function(name) unname(as.matrix(read.table(name)))
 table <- read("table"); z <- cbind(1, table[, -(1:2)])
 Data <- list(y = table[, 1], x = table[, 2], w = z[, 1, drop = FALSE], z = z)
 Prior <- list(md = c(read("md")), Ad = read("Ad"), mbg = c(read("mbg")), Abg = read("Abg"),
               nu = read("nu")[1], V = read("V"))
-Mcmc <- list(R = as.integer(arguments[2]), nprint = 0)
+Mcmc <- list(R = arguments[1], nprint = 0)
 seconds <- system.time(fit <- bayesm::rivGibbs(Data, Prior, Mcmc))[["elapsed"]]
-write.table(cbind(fit$gammadraw, fit$betadraw), "draws", row.names = FALSE, col.names = FALSE)
-write(seconds, "seconds")
+draws <- cbind(fit$gammadraw, fit$betadraw)
 """
 
 
@@ -88,8 +77,6 @@ def peer() -> pm.Model:
 
 def time_bayesm(model: pm.Model, draws: int, tune: int) -> harness.Speed | None:
     """Time one chain of ``bayesm::rivGibbs`` on the same data and priors; None without it."""
-    if shutil.which("Rscript") is None:
-        return None
     problem = find_plan(model).problem
     prior = problem.prior
     inputs = {
@@ -101,67 +88,23 @@ def time_bayesm(model: pm.Model, draws: int, tune: int) -> harness.Speed | None:
         "nu": [prior.error_df],
         "V": prior.error_scale,
     }
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        for key, value in inputs.items():
-            np.savetxt(folder / key, value)
-        (folder / "run.R").write_text(RIVGIBBS)
-        command = ["Rscript", str(folder / "run.R"), name, str(tune + draws)]
-        done = subprocess.run(command, capture_output=True, text=True)
-        if done.returncode == 3:
-            return None
-        if done.returncode:
-            raise RuntimeError(f"rivGibbs failed:\n{done.stderr}")
-        beta = np.loadtxt(folder / "draws")[None, tune:]
-        return harness.speed_of({"beta": beta}, ["beta"], float(np.loadtxt(folder / "seconds")))
-
-
-class IdleStep(ChainStep):
-    """Returns its point unchanged, so that only PyMC's own work is timed."""
-
-    def step(self, point: Point) -> tuple[Point, list[Stats]]:
-        return point, []
-
-
-def time_idle(model: pm.Model, draws: int, tune: int) -> float:
-    """Return the draws per second that ``pm.sample`` allows any step on this model."""
-    step = IdleStep(model.free_RVs, model=model)
-    harness.sample(model, 5, 5, step=step)
-    began = time.perf_counter()
-    harness.sample(model, draws, tune, step=step)
-    return harness.CHAINS * draws / (time.perf_counter() - began)
-
-
-def time_chains(
-    model: pm.Model, draws: int, tune: int, names: Sequence[str] = SLOWEST
-) -> harness.Speed:
-    """Time the chains one after the other through `draw_chain`, set-up and effects included."""
-    began = time.perf_counter()
-    chains = [draw_chain(model, draws, tune=tune, random_seed=i) for i in range(harness.CHAINS)]
-    seconds = time.perf_counter() - began
-    return harness.speed_of({n: [chain[n] for chain in chains] for n in names}, names, seconds)
+    if (found := run_r("bayesm", RIVGIBBS, inputs, tune + draws)) is None:
+        return None
+    return harness.speed_of({"beta": found[0][None, tune:]}, ["beta"], found[1])
 
 
 def main(quick: bool) -> None:
     """Print the figures."""
     draws, tune = harness.length(quick)
     ours, theirs = harness.against_nutpie(usual, peer, tuple(SLOWEST), draws, tune)
-    harness.show(f"Run IV, {AREAS} areas: IVGibbs", ours)
-    harness.show("  nutpie, effects integrated out", theirs)
-    harness.show("  ratio (target 10)", f"{ours.rate / theirs.rate:.2f}")
-    ceiling = time_idle(usual(), draws, tune)
-    harness.show("  ratio of a perfect step that cost nothing", f"{ceiling / theirs.rate:.2f}")
-    harness.show("  IVGibbs without pm.sample, on one core", time_chains(usual(), draws, tune))
+    harness.show(f"Run IV, {AREAS} areas (target ratio 10): IVGibbs", ours)
+    harness.show_peer("nutpie, effects integrated out", ours, theirs)
+    show_overhead(usual, SLOWEST, theirs, draws, tune)
 
     plain = on_grid(AREAS, spatial=False)
     ours = harness.time_ours(plain, ["beta"], draws, tune, chains=1, cores=1)
     harness.show("Without weights, one chain: IVGibbs", ours)
-    harness.show("  IVGibbs without pm.sample", time_chains(plain, draws, tune, ["beta"]))
-    if (bayesm := time_bayesm(plain, draws, tune)) is None:
-        harness.show("  bayesm::rivGibbs", "skipped: R or bayesm is not installed")
-    else:
-        harness.show("  bayesm::rivGibbs", bayesm)
-        harness.show("  ratio", f"{ours.rate / bayesm.rate:.2f}")
+    harness.show_peer("bayesm::rivGibbs", ours, time_bayesm(plain, draws, tune))
 
     for areas in (500,) if quick else (2_000, 20_000):
         used = harness.footprint(on_grid, areas, draws=250, tune=250)

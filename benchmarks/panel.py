@@ -1,10 +1,5 @@
 """Speed and memory of `spatial_panel`: ``python -m benchmarks.panel [--quick]``."""
 
-import shutil
-import subprocess
-import tempfile
-import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,8 +7,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from benchmarks import harness
+from benchmarks.overhead import show_overhead
+from benchmarks.rscript import run_r
 from econzoo import data, models
-from econzoo.custom_steps.fused import draw_chain
 from econzoo.custom_steps.plan import find_plan
 from econzoo.data.spectrum import eigenvalues
 
@@ -21,35 +17,30 @@ SLOWEST = ["beta", "phi"]
 
 # The clock leaves out starting R, and the set-up of its log-determinant.
 SPBREG = """
-if (!requireNamespace("spatialreg", quietly = TRUE)) quit(status = 3)
-arguments <- commandArgs(TRUE); setwd(arguments[1]); set.seed(1)
-table <- read.csv("table"); links <- read.table("links")
+table <- setNames(as.data.frame(read("table")), c("y1", "x1", "x2")); links <- read("links")
 weights <- Matrix::sparseMatrix(links[, 1], links[, 2], x = links[, 3])
 listw <- spdep::mat2listw(weights, style = "W")
-control <- list(ndraw = as.integer(arguments[2]), nomit = as.integer(arguments[3]))
+control <- list(ndraw = arguments[1], nomit = arguments[2])
 fit <- spatialreg::spBreg_lag(y1 ~ x1 + x2, table, listw, control = control)
-write.table(as.matrix(fit), "draws", row.names = FALSE, col.names = FALSE)
-timings <- attr(fit, "timings")
-write(sum(timings[rownames(timings) != "set_up", "elapsed"]), "seconds")
+draws <- as.matrix(fit); timings <- attr(fit, "timings")
+seconds <- sum(timings[rownames(timings) != "set_up", "elapsed"])
 """
 
 
-def simulated(units: int, periods: int, responses: int, options: Any = None) -> pm.Model:
-    """The paper's parameters at any size, with random effects and an intercept."""
-    sim = data.simulate_panel(units, periods, responses, random_seed=1)
-    return models.spatial_panel(
-        sim.formula.replace("0 + ", ""),
-        sim.data,
-        weights=sim.weights,
-        unit="unit",
-        time="time",
-        **options or {},
-    )
+def model_of(sim: Any, **options: Any) -> pm.Model:
+    """The model of a simulated panel, with an intercept."""
+    layout = {"weights": sim.weights, "unit": "unit", "time": "time"}
+    return models.spatial_panel(sim.formula.replace("0 + ", ""), sim.data, **layout, **options)
+
+
+def simulated(units: int, periods: int, responses: int, sampler: str = "auto") -> pm.Model:
+    """The paper's parameters at any size, with random effects."""
+    return model_of(data.simulate_panel(units, periods, responses, random_seed=1), sampler=sampler)
 
 
 def usual(scale: int = 1, sampler: str = "auto") -> pm.Model:
     """900 units, 3 periods and 2 responses."""
-    return simulated(900 * scale, 3, 2, {"sampler": sampler})
+    return simulated(900 * scale, 3, 2, sampler)
 
 
 def example() -> pm.Model:
@@ -127,39 +118,16 @@ def peer(ours: pm.Model | None = None, cross_products: bool = False) -> pm.Model
 
 def time_spatialreg(sim: Any, draws: int, tune: int) -> harness.Speed | None:
     """Time one chain of ``spatialreg::spBreg_lag`` on the stacked panel; None without it."""
-    if shutil.which("Rscript") is None:
-        return None
     links, periods = sim.weights.sparse.tocoo(), sim.data["time"].nunique()
     stacked = [
         np.c_[links.row * periods + t + 1, links.col * periods + t + 1, links.data]
         for t in range(periods)
     ]
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        sim.data.to_csv(folder / "table", index=False)
-        np.savetxt(folder / "links", np.vstack(stacked))
-        (folder / "run.R").write_text(SPBREG)
-        command = ["Rscript", str(folder / "run.R"), name, str(tune + draws), str(tune)]
-        done = subprocess.run(command, capture_output=True, text=True)
-        if done.returncode == 3:
-            return None
-        if done.returncode:
-            raise RuntimeError(f"spBreg_lag failed:\n{done.stderr}")
-        drawn = np.loadtxt(folder / "draws")[None]
-        posterior = {"beta": drawn[..., :3], "phi": drawn[..., 3:4]}
-        return harness.speed_of(posterior, SLOWEST, float(np.loadtxt(folder / "seconds")))
-
-
-def _without_pymc(model: pm.Model, draws: int, tune: int) -> harness.Speed:
-    began = time.perf_counter()
-    chain = draw_chain(model, draws, tune=tune, random_seed=1)
-    posterior = {name: chain[name][None] for name in SLOWEST}
-    return harness.speed_of(posterior, SLOWEST, time.perf_counter() - began)
-
-
-def _show_ratio(label: str, ours: harness.Speed, theirs: harness.Speed) -> None:
-    harness.show(f"  {label}", theirs)
-    harness.show("  ratio", f"{ours.rate / theirs.rate:.2f}")
+    inputs = {"table": sim.data[["y1", "x1", "x2"]], "links": np.vstack(stacked)}
+    if (found := run_r("spatialreg", SPBREG, inputs, tune + draws, tune)) is None:
+        return None
+    drawn, seconds = found[0][None], found[1]
+    return harness.speed_of({"beta": drawn[..., :3], "phi": drawn[..., 3:4]}, SLOWEST, seconds)
 
 
 def main(quick: bool) -> None:
@@ -167,26 +135,21 @@ def main(quick: bool) -> None:
     draws, tune = harness.length(quick)
     ours, theirs = harness.against_nutpie(usual, peer, tuple(SLOWEST), draws, tune)
     harness.show("900 x 3 x 2 (target ratio 5): PanelGibbs", ours)
-    harness.show("  without pm.sample, on one core", _without_pymc(usual(), draws, tune))
-    _show_ratio("nutpie, effects integrated out", ours, theirs)
+    harness.show_peer("nutpie, effects integrated out", ours, theirs)
+    show_overhead(usual, SLOWEST, theirs, draws, tune)
     if not quick:
         theirs = harness.time_nutpie(peer(cross_products=True), SLOWEST, draws, tune)
-        _show_ratio("nutpie, also on our cross-products", ours, theirs)
+        harness.show_peer("nutpie, also on our cross-products", ours, theirs)
         paper = simulated(49, 10, 4)
         ours = harness.time_ours(paper, SLOWEST, draws, tune)
         harness.show("The paper's 49 x 10 x 4: PanelGibbs", ours)
-        _show_ratio("nutpie", ours, harness.time_nutpie(peer(paper), SLOWEST, draws, tune))
+        harness.show_peer("nutpie", ours, harness.time_nutpie(peer(paper), SLOWEST, draws, tune))
 
     sim = data.simulate_panel(100 if quick else 900, 3, 1, effect_cov=0, random_seed=1)
-    pooled = models.spatial_panel(
-        "y1 ~ x1 + x2", sim.data, weights=sim.weights, unit="unit", time="time", effects="pooled"
-    )
+    pooled = model_of(sim, effects="pooled")
     ours = harness.time_ours(pooled, SLOWEST, draws, tune, chains=1, cores=1)
     harness.show("One pooled response, one chain: PanelGibbs", ours)
-    if (theirs := time_spatialreg(sim, draws, tune)) is None:
-        harness.show("  spatialreg::spBreg_lag", "skipped: R or spatialreg is not installed")
-    else:
-        _show_ratio("spatialreg::spBreg_lag", ours, theirs)
+    harness.show_peer("spatialreg::spBreg_lag", ours, time_spatialreg(sim, draws, tune))
 
     for units in (200,) if quick else (1_000, 10_000):
         used = harness.footprint(simulated, units, 10, 4, draws=250, tune=250)

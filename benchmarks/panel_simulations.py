@@ -8,7 +8,8 @@ import numpy as np
 import pymc as pm
 
 from benchmarks import harness
-from econzoo import data, models, studies
+from benchmarks.panel import model_of
+from econzoo import data, studies
 
 UNITS = 400
 # Errors as large as the effects, so that a wrong likelihood shows.
@@ -22,6 +23,7 @@ BOTH = ("fixed", "random")
 DESIGNS = {
     "T = 3, no lag": (ONE | {"phi": 0.6, "n_periods": 3}, 100, BOTH),
     "T = 4, one lag": (LAG_OF_ONE, 100, BOTH),
+    "T = 4, one persistent lag": (LAG_OF_ONE | {"phi": 0.1, "gamma": 0.8}, 100, BOTH),
     "T = 4, one lag, two responses": (LAG_OF_TWO, 100, BOTH),
     "T = 6, two lags": (LAG_OF_ONE | {"gamma": [[[0.3]], [[0.2]]], "n_periods": 6}, 50, BOTH),
     "T = 4, one lag, full phi, spatial errors": (
@@ -44,12 +46,8 @@ def simulate(random_seed: int, gaps: float = 0.0, **design: Any) -> Any:
 
 def build(sim: Any, effects: str) -> pm.Model:
     """The model that has the simulation's own options."""
-    return models.spatial_panel(
-        sim.formula.replace("0 + ", ""),
-        sim.data,
-        weights=sim.weights,
-        unit="unit",
-        time="time",
+    return model_of(
+        sim,
         effects=effects,
         spatial="full" if sim.truth["phi"].ndim == 2 else "diagonal",
         spatial_error="psi" in sim.truth,

@@ -6,10 +6,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from typing import Any
 
 from benchmarks import harness
-from econzoo.custom_steps.fused import draw_chain
+from benchmarks.overhead import time_alone
 
 SPEED = [
     "model",
@@ -19,6 +18,7 @@ SPEED = [
     "PyMC's NUTS, draws/s",
     "ratio",
     "share of time in PyMC",
+    "sampling alone, ratio to nutpie",
 ]
 COST = ["model", "cold start", "warm start", "usual size", "ten times the size"]
 
@@ -30,14 +30,6 @@ with benchmark.example():
     idata = pm.sample({draws}, tune={draws}, chains=2, cores=2, progressbar=False)
 print(idata.posterior[benchmark.SLOWEST[0]].mean())
 """
-
-
-def share_in_pymc(model: Any, ours: harness.Speed, draws: int, tune: int) -> float:
-    """How much of a ``pm.sample`` call is not one chain's own work: set-up, pipes and storing."""
-    draw_chain(model, 1, tune=1)
-    began = time.perf_counter()
-    draw_chain(model, draws, tune=tune, random_seed=1, var_names=[])
-    return max(0.0, 1 - (time.perf_counter() - began) / ours.seconds)
 
 
 def first_answers(name: str, quick: bool) -> list[float]:
@@ -70,7 +62,9 @@ def rows(name: str, quick: bool) -> tuple[list[str], list[str]]:
     speed = [name, f"{ours.rate:,.0f}"]
     for peer in (nutpie, nuts):
         speed += [f"{peer.rate:,.1f}", f"{ours.rate / peer.rate:,.1f}"]
-    speed.append(f"{share_in_pymc(benchmark.usual(), ours, draws, tune):.0%}")
+    alone = time_alone(benchmark.usual, slowest, draws, tune)
+    harness.show("Our sampling alone", alone)
+    speed += [f"{max(0, 1 - alone.seconds / ours.seconds):.0%}", f"{alone.rate / nutpie.rate:.1f}"]
 
     cost = [name, *(f"{seconds:.1f} s" for seconds in first_answers(name, quick))]
     for scale in (1, 2 if quick else 10):
