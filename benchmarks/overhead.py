@@ -49,7 +49,7 @@ def time_alone(
 def show_overhead(
     build: Callable[[], pm.Model], names: Sequence[str], peer: harness.Speed, draws: int, tune: int
 ) -> None:
-    """Print what ``pm.sample`` costs a cheap sampler, and the best ratio that it leaves room for."""
+    """Print what ``pm.sample`` costs a cheap sampler, and the best ratio that it allows."""
     model = build()
     in_turn = harness.time_ours(model, names, draws, tune, cores=1)
     harness.show("  with cores=1", f"{in_turn}, ratio {in_turn.rate / peer.rate:.2f}")
