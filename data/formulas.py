@@ -25,7 +25,7 @@ from econzoo.data.formula_text import (
     split_top_level,
     warn_of_ratios,
 )
-from econzoo.data.labels import first_few, natural_order, tidy
+from econzoo.data.labels import first_few, loose_key, natural_order, tidy
 from econzoo.data.tables import (
     describe_rows,
     get_column,
@@ -63,7 +63,7 @@ def _categories(table: pd.DataFrame, name: str) -> pd.Categorical:
     if isinstance(dtype, pd.CategoricalDtype):
         present = set(levels)
         levels = [x for x in dict.fromkeys(map(tidy, dtype.categories)) if x in present]
-    folded = pd.Index([str(level).casefold() for level in levels])
+    folded = pd.Index([loose_key(level) for level in levels])
     if folded.has_duplicates:
         alike = [x for x, same in zip(levels, folded.duplicated(False), strict=True) if same]
         raise ValueError(f"Column {name!r} spells a category in several ways: {first_few(alike)}.")

@@ -11,6 +11,7 @@ import pandas as pd
 _WHOLE = re.compile(r"([+-]?[0-9]+)(?:\.0*)?")
 _DECIMAL = re.compile(r"[+-]?[0-9]*\.[0-9]+")
 _GARBLED = re.compile("[\x00\ufffd]|Ã[^A-Z ]|ÿþ|ï»¿")
+_INVISIBLE = re.compile("[\xad\u200b-\u200f\u2060]")
 _DIGITS = re.compile(r"([0-9]+)")
 
 
@@ -36,6 +37,12 @@ def label_key(label: Any) -> Hashable:
             return int(whole[1])
         return float(label) if _DECIMAL.fullmatch(label) else label
     return label
+
+
+def loose_key(label: Any) -> str:
+    """What is left of a label without letter case, width, spacing and a closing full stop."""
+    text = unicodedata.normalize("NFKC", str(label)).casefold()
+    return " ".join(_INVISIBLE.sub("", text).split()).rstrip(".,; ")
 
 
 def natural_order(label: Any) -> tuple[Any, ...]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from econzoo.data.labels import first_few, label_key, natural_order, storable, tidy
+from econzoo.data.labels import first_few, label_key, loose_key, natural_order, storable, tidy
 from econzoo.data.periods import order_periods
 from econzoo.data.tables import describe_rows, get_column, label_column
 
@@ -71,7 +71,7 @@ def _refuse_split_labels(
     """Refuse look-alike labels that never meet: they are one id, spelled in two ways."""
     alike = defaultdict(list)
     for position, label in enumerate(labels):
-        alike[label_key(str(label).casefold())].append(position)
+        alike[label_key(loose_key(label))].append(position)
     for group in (group for group in alike.values() if len(group) > 1):
         met = other[np.isin(index, group)]
         if len(set(met)) == len(met) or len({str(labels[i]) for i in group}) < len(group):

@@ -84,6 +84,7 @@ def test_look_alike_ids_that_share_a_period_are_different_units():
         ({"unit": [1, 2, 1]}, "one row per unit; a panel needs time="),
         ({"unit": [1, None], "time": [1, 1]}, "'unit' has missing values in row 1"),
         ({"unit": ["North", "north"], "time": [1, 2]}, "one id in several ways"),
+        ({"unit": ["Acme Ltd.", "Acme  Ltd"], "time": [1, 2]}, "one id in several ways"),
         ({"unit": [7, "007"], "time": [1, 2]}, "one id in several ways"),
         ({"unit": [1, 2], "time": ["2020-01-05", "2020-1-5"]}, "one period in two ways"),
         (
