@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from econzoo.data.labels import first_few, match_labels
 from econzoo.functionals.block_rate import equivalent_variation
@@ -53,6 +53,7 @@ def tariff(idata: Any, name: Any = None, *, bins: Any = 40, ax: Axes | None = No
     twin.stairs(prices, edges[: shown + 1], baseline=None, color=SECOND_COLOUR, linewidth=2)
     twin.set_ylim(0, 1.1 * prices.max() or 1)
     twin.set_ylabel("Marginal price", color=SECOND_COLOUR)
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlim=(0, end), xlabel=plain(result.settings["response"]), ylabel="Households")
     if name is not None:
         ax.set_title(plain(name))
@@ -100,14 +101,14 @@ def winners_and_losers(
     low, mean, high = interval(xr.concat([p.mean("household") for p in parts], "group"), prob)
     bottom, top = np.transpose([np.nanquantile(p, [(1 - prob) / 2, (1 + prob) / 2]) for p in parts])
 
-    ax, places = get_axes(ax), np.arange(1, groups + 1)
+    ax, places = get_axes(ax, (max(7.0, 1.2 + 0.45 * groups), 4.8)), np.arange(1, groups + 1)
     spread = f"Middle {prob:.0%} of households"
     ax.bar(places, top - bottom, 0.6, bottom, color=MAIN_COLOUR, alpha=0.3, label=spread)
     ax.vlines(places, low, high, color=SECOND_COLOUR)
     ax.plot(places, mean, "o", color=SECOND_COLOUR, ms=4, label=f"Mean, with {prob:.0%} interval")
     ax.axhline(0, color="black", linewidth=0.8)
     ax.use_sticky_edges = False
-    ax.margins(y=0.12)
+    ax.margins(x=0.02, y=0.06)
     largest = 1.0 if share_of_income else float(gain["income"].max())  # the scale of rounding
     for place, part in enumerate(parts, start=1):
         winners = float((part > 1e-12 * largest).sum() / part.notnull().sum())
@@ -117,5 +118,5 @@ def winners_and_losers(
     ax.set_ylabel("Equivalent variation" + (", share of income" if share_of_income else ""))
     if share_of_income:
         ax.yaxis.set_major_formatter(PercentFormatter(1.0))
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.13))
     return ax

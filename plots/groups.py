@@ -1,6 +1,7 @@
 """Who gains and who loses: a welfare measure, group by group."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,7 @@ def welfare_by_group(
     ax.hlines(rows, lower, upper, color=SECOND_COLOUR, linewidth=2.5)
     ax.plot(median, rows, "o", color=SECOND_COLOUR, markeredgecolor="white")
     ax.axvline(0.0, color="0.5", linewidth=0.8, zorder=0)
-    ax.set_yticks(rows, [f"{plain(name)} (n = {len(at):,})" for name, at in members.items()])
+    ax.set_yticks(rows, [f"{_group_name(name)}\nn = {len(at):,}" for name, at in members.items()])
     ax.set_ylim(len(members) - 0.5, -0.5)
     ax.set_xlabel(describe(values, label))
     if is_share(values):
@@ -71,8 +72,8 @@ def welfare_by_group(
     ax.legend(
         [Patch(color=MAIN_COLOUR, alpha=0.35), Line2D([], [], color=SECOND_COLOUR, marker="o")],
         ["Members, over all draws", f"Group mean, with {prob:.0%} interval"],
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1.0),
+        loc="lower right",  # centred, long names would push it off the figure
+        bbox_to_anchor=(1.0, 1.0),
         ncols=2,
         frameon=False,
     )
@@ -110,6 +111,14 @@ def _members(units: pd.Index, groups: Any) -> dict[Any, np.ndarray]:
     codes, names = pd.factorize(groups.map(tidy))
     ranked = sorted(range(len(names)), key=lambda code: natural_order(names[code]))
     return {names[code]: np.flatnonzero(codes == code) for code in ranked}
+
+
+def _group_name(name: Any) -> str:
+    """A bin of ``pandas.qcut`` as "231 to 342", and not to fourteen decimals."""
+    if not (isinstance(name, pd.Interval) and isinstance(name.left, Real)):
+        return plain(name)
+    decimals = int(np.clip(1 - np.floor(np.log10(name.length or 1)), 0, 12))
+    return " to ".join(f"{round(end, decimals):,.12g}" for end in (name.left, name.right))
 
 
 def _draw_violin(ax: Axes, row: int, draws: np.ndarray) -> None:

@@ -66,7 +66,7 @@ def choropleth(
     lower, median, upper = median_and_interval(draws, prob)
     width, text = upper - lower, describe(values, label)
     if show == "width":
-        colours, text, default = width, f"{text}: width of {prob:.0%} interval", "Oranges"
+        colours, text, default = width, f"{text}:\nwidth of {prob:.0%} interval", "Oranges"
     else:
         # Darker is further from zero, for losses as for gains.
         colours, default = median, "YlGnBu_r" if np.nanmedian(median) < 0 else "YlGnBu"
@@ -76,11 +76,16 @@ def choropleth(
         norm, default = CenteredNorm(halfrange=np.nanmax(np.abs(colours))), "RdBu"
     scale = ScalarMappable(norm, default if cmap is None else cmap)
 
-    ax = get_axes(ax, (7.5, 6.0))
+    if ax is None:
+        west, south, east, north = geometry.total_bounds
+        shape = (north - south) / (east - west or 1)
+        ax = get_axes(None, (7.5, np.clip(1.2 + 5.0 * shape, 3.5, 6.5)))
+        ax.set_anchor("E")  # else the layout leaves too little room for the colour bar's text
     known = ~np.isnan(colours)
     filled, empty = geometry.iloc[order[known]], np.setdiff1d(range(len(geometry)), order[known])
     if empty.size:
         geometry.iloc[empty].plot(ax=ax, facecolor="0.95", hatch="////", **_BORDER)
+        ax.set_title("Hatched: no value", loc="left", fontsize="medium")
     filled.plot(ax=ax, color=scale.to_rgba(colours[known]), **_BORDER)
     percent = PercentFormatter(1.0) if is_share(values) else None
     bar = ax.inset_axes((1.02, 0.1, 0.03, 0.8))

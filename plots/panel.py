@@ -32,6 +32,8 @@ def impacts(
 ) -> Axes:
     """Plot each regressor's direct, indirect and total impact, with central intervals.
 
+    The points are means, or for the long run medians.
+
     Parameters
     ----------
     idata : InferenceData or DataTree
@@ -55,14 +57,21 @@ def impacts(
             end.transpose("response", "term").to_numpy().ravel()
             for end in interval(values[kind], prob)
         )
+        if horizon == "long":  # near a unit root it is a ratio, and has no mean
+            mean = values[kind].median(["chain", "draw"]).T.to_numpy().ravel()
         heights = np.arange(len(rows)) + offset
         ax.hlines(heights, low, high, color=colour)
         ax.plot(mean, heights, "o", color=colour, markersize=4, label=kind)
+    for row in range(1, len(rows), 2):
+        ax.axhspan(row - 0.5, row + 0.5, color="0.96", linewidth=0, zorder=-1)
     ax.axvline(0.0, color="0.7", linewidth=0.8, zorder=0)
     ax.set_yticks(range(len(rows)), rows)
     ax.set_ylim(len(rows) - 0.5, -0.5)
     on = "" if several else f" on {plain(responses[0])}"
-    ax.set_xlabel(f"{horizon.capitalize()}-run impact{on}: mean and {prob:.0%} interval")
+    point = "median" if horizon == "long" else "mean"
+    stable = float(values["total"].notnull().mean())
+    among = "" if stable == 1 else f",\namong the {stable:.0%} of draws that are stable"
+    ax.set_xlabel(f"{horizon.capitalize()}-run impact{on}: {point} and {prob:.0%} interval{among}")
     ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1.0))
     return ax
 

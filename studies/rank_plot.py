@@ -17,12 +17,13 @@ def plot_ranks(ranks: pd.DataFrame, levels: int, kind: str, prob: float, ax: Any
     check_share("prob", prob)
     count = ranks.shape[1]
     if ax is None:
-        columns = min(count, 4)
-        rows = -(-count // columns)
-        size = (0.6 + 2.8 * columns, 0.4 + 2.2 * rows)
+        rows = -(-count // 4)
+        columns = -(-count // rows)
+        size = (0.6 + 2.8 * columns, 0.6 + 2.2 * rows)
         figure = plt.figure(figsize=size, layout="constrained")
         ax = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
-        figure.supxlabel("Rank of the truth among the draws, as a share", fontsize="medium")
+        key = f"Grey: {prob:.0%} band. Red: leaves it."
+        figure.supxlabel(f"Rank of the truth, as a share\n{key}", fontsize="medium")
         name = "ECDF less uniform" if kind == "ecdf" else "Relative frequency"
         figure.supylabel(name, fontsize="medium")
     axes = np.ravel(ax)
@@ -35,13 +36,17 @@ def plot_ranks(ranks: pd.DataFrame, levels: int, kind: str, prob: float, ax: Any
     return axes[:count]
 
 
+def _colour(seen: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> str:
+    return "tab:blue" if np.all((lower <= seen) & (seen <= upper)) else "tab:red"
+
+
 def _ecdf(ax: Any, ranks: np.ndarray, levels: int, prob: float) -> None:
     share = np.arange(levels + 1) / levels
     counts = [*band(len(ranks), levels, prob), cumulative_counts(ranks, levels)]
     lower, upper, seen = (np.r_[0, count / len(ranks), 1] - share for count in counts)
     ax.fill_between(share, lower, upper, color="0.88", linewidth=0)
     ax.axhline(0, color="0.6", linewidth=0.8)
-    ax.plot(share, seen)
+    ax.plot(share, seen, color=_colour(seen, lower, upper))
 
 
 def _hist(ax: Any, ranks: np.ndarray, levels: int, prob: float) -> None:
@@ -52,7 +57,7 @@ def _hist(ax: Any, ranks: np.ndarray, levels: int, prob: float) -> None:
     lower, upper = stats.binom.interval(1 - (1 - prob) / share.size, len(ranks), share)
     ax.stairs(upper / expected, edges / levels, baseline=lower / expected, fill=True, color="0.88")
     ax.axhline(1, color="0.6", linewidth=0.8)
-    ax.stairs(
-        np.histogram(ranks, edges)[0] / expected, edges / levels, baseline=None, linewidth=1.5
-    )
+    seen = np.histogram(ranks, edges)[0]
+    colour = _colour(seen, lower, upper)
+    ax.stairs(seen / expected, edges / levels, baseline=None, linewidth=1.5, color=colour)
     ax.set_ylim(bottom=0)

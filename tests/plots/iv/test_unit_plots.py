@@ -60,6 +60,14 @@ def test_masked_units_and_shapes_without_values_are_hatched():
     assert set(colours_by_position(filled)) == {1, 3}
 
 
+@pytest.mark.parametrize("stretch", [1.0, 4.4, 12.0])
+def test_the_colour_bar_s_text_is_inside_the_figure(stretch):
+    shapes = SHAPES.set_index("id").scale(1, stretch)
+    ax = plots.choropleth(VALUES, shapes, show="width")
+    ax.figure.canvas.draw()
+    assert ax.child_axes[0].yaxis.label.get_window_extent().x1 <= ax.figure.bbox.x1
+
+
 def test_values_without_draws_get_colours_only():
     assert len(plots.choropleth(VALUES.mean(("chain", "draw")), SHAPES, unit="id").collections) == 1
 
@@ -91,11 +99,17 @@ def test_map_of_the_spatial_effects():
 
 def test_group_means_and_intervals_follow_the_labels():
     ax = plots.welfare_by_group(VALUES, {"4": "b$", "3": "a", "2": "b$", "1": "a"})
-    assert [label.get_text() for label in ax.get_yticklabels()] == ["a (n = 2)", r"b\$ (n = 2)"]
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["a\nn = 2", "b\\$\nn = 2"]
     np.testing.assert_allclose(ax.lines[0].get_xdata(), [2, 3])
     ends = np.array(ax.collections[-1].get_segments())[..., 0]
     np.testing.assert_allclose(ends, [[2 - 1.35, 2 + 1.35], [3 - 1.8, 3 + 1.8]])
     ax.figure.canvas.draw()
+
+
+def test_bins_are_named_by_their_rounded_ends():
+    bins = pd.qcut(pd.Series([230.515, 300.0, 384.108, 1619.227], UNITS), 2)
+    labels = plots.welfare_by_group(VALUES, bins).get_yticklabels()
+    assert [label.get_text() for label in labels] == ["231 to 342\nn = 2", "342 to 1,619\nn = 2"]
 
 
 def test_categories_keep_their_order_and_constant_or_masked_groups_are_drawn():

@@ -26,6 +26,13 @@ def test_impacts(idata):
     np.testing.assert_allclose(ax.lines[0].get_xdata(), means.to_numpy().T.ravel())
 
 
+@pytest.mark.filterwarnings("ignore:.*not stable")
+def test_long_run_impacts_are_medians(idata):
+    ax = plots.panel.impacts(idata, horizon="long", ax=Figure().subplots())
+    medians = functionals.panel.impacts(idata, horizon="long")["direct"].median(["chain", "draw"])
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), medians.to_numpy().T.ravel())
+
+
 def test_impulse_response(idata):
     options = {"steps": 4, "unit": NAME}
     ax = plots.panel.impulse_response(idata, response="y2", ax=Figure().subplots(), **options)
