@@ -8,7 +8,7 @@ from econzoo.data.layout import Layout
 
 # Relative variation below this is rounding.
 ROUNDING = 1e-9
-# The sampler squares this, and must keep a few digits.
+# Closer than this, a density written in these terms keeps few digits.
 _NEARLY_COLLINEAR = 3e-7
 
 

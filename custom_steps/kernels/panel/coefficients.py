@@ -1,4 +1,4 @@
-"""Updates of every coefficient given the covariances, with the unit effects integrated out.
+"""The density of the coefficients given the covariances, with the unit effects integrated out.
 
 The data enter through triangular roots of cross-product matrices, so no cost grows with the
 units. Part 0 is the variation within units, whose precision is Sigma^-1. Part 1 is that between
@@ -14,8 +14,10 @@ from numba import njit
 from econzoo.custom_steps.kernels.linalg import cholesky, solve_lower, solve_upper
 from econzoo.custom_steps.kernels.panel.jacobian import Spectrum, log_adjustment, log_determinant
 
-_SLICE_WIDTH = 4.0
-_SLICE_STEPS = 50
+# A smaller share of a cross-product is mostly rounding: lags of a response far from zero do that.
+_LEAST_PIVOT = 1e-7
+_FAR = 1e4  # squared standard deviations
+_RECENTRINGS = 10
 
 
 class Moments(NamedTuple):
@@ -51,6 +53,36 @@ def residuals(coef: np.ndarray, psi: np.ndarray, moments: Moments) -> np.ndarray
                     total += psi[q] * roots[part, row, height + m] * coef[m, q]
                 rest[part, row, q] = total
     return rest
+
+
+@njit(cache=True)
+def factor_by_rotations(
+    psi: np.ndarray, precisions: np.ndarray, roots: np.ndarray, height: int, free: Free
+) -> np.ndarray:
+    """`normal_part`'s L, by Givens rotations of the roots, which lose half as many digits."""
+    count = free.rows.size
+    factor, rest = np.zeros((count, count)), np.empty(count)
+    for a in range(count):
+        factor[a, a] = math.sqrt(free.prior_precision[a])
+    for part in range(2 if precisions[1, 0, 0] > 0.0 else 1):
+        whitener = cholesky(precisions[part])
+        for row in range(roots.shape[1]):
+            for k in range(psi.size):
+                for a in range(count):
+                    m, q = free.rows[a], free.columns[a]
+                    entry = roots[part, row, m]
+                    if roots.shape[2] > height:
+                        entry -= psi[q] * roots[part, row, height + m]
+                    rest[a] = entry * whitener[q, k]
+                for a in range(count):
+                    if rest[a] != 0.0:
+                        length = math.hypot(factor[a, a], rest[a])
+                        cosine, sine = factor[a, a] / length, rest[a] / length
+                        for b in range(a, count):
+                            kept = factor[b, a]
+                            factor[b, a] = cosine * kept + sine * rest[b]
+                            rest[b] = cosine * rest[b] - sine * kept
+    return factor
 
 
 @njit(cache=True)
@@ -97,7 +129,33 @@ def normal_part(
                     entry -= psi[r] * products[part, m, height + n]
                 precision[a, b] += entry * precisions[part, q, r]
     factor = cholesky(precision)
+    for a in range(count):
+        if not factor[a, a] ** 2 > _LEAST_PIVOT * precision[a, a]:
+            factor = factor_by_rotations(psi, precisions, roots, height, free)
+            break
     return value, factor, solve_lower(factor, gradient)
+
+
+@njit(cache=True)
+def normal_part_near_mode(
+    coef: np.ndarray, psi: np.ndarray, precisions: np.ndarray, moments: Moments, free: Free
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """`normal_part`, after moving the normal coefficients to their mode if they are far from it.
+
+    From far off, f and u are so large that their rounding would decide the next move.
+    """
+    for _ in range(_RECENTRINGS):
+        value, factor, shift = normal_part(coef, psi, precisions, moments, free)
+        towards, distance = np.zeros(shift.size), 0.0
+        for a in range(free.n_normal):
+            towards[a] = shift[a]
+            distance += shift[a] ** 2
+        if not distance > _FAR:
+            return value, factor, shift
+        change = solve_upper(factor, towards)
+        for a in range(free.n_normal):
+            coef[free.rows[a], free.columns[a]] += change[a]
+    raise FloatingPointError("The responses are too large beside their errors: centre them.")
 
 
 @njit(cache=True)
@@ -109,7 +167,10 @@ def log_collapsed(
     free: Free,
     spectrum: Spectrum,
 ) -> float:
-    """The log density of psi and the adjusted coefficients, with the normal ones integrated out."""
+    """The log density of psi and the adjusted coefficients, with the normal ones integrated out.
+
+    It does not depend on those, and may move them in `coef`.
+    """
     total = log_adjustment(coef, spectrum)
     for value in psi:
         if not spectrum.psi_lower < value < 1.0:
@@ -117,114 +178,7 @@ def log_collapsed(
         total += spectrum.copies * log_determinant(value, spectrum)
     if total == -math.inf:
         return total
-    quadratic, factor, shift = normal_part(coef, psi, precisions, moments, free)
+    quadratic, factor, shift = normal_part_near_mode(coef, psi, precisions, moments, free)
     for a in range(free.n_normal):
         total += 0.5 * shift[a] ** 2 - math.log(factor[a, a])
     return total + quadratic
-
-
-@njit(cache=True)
-def update_psi(
-    rng: np.random.Generator,
-    coef: np.ndarray,
-    psi: np.ndarray,
-    precisions: np.ndarray,
-    moments: Moments,
-    free: Free,
-    spectrum: Spectrum,
-) -> float:
-    """Metropolis moves on `log_collapsed`; returns the share of the first kind accepted.
-
-    The data tell phi + psi far better than phi - psi, and may leave two modes with the pair
-    swapped. So psi moves alone, then against phi, and then the two trade places. The normal
-    coefficients are stale afterwards: `update_coefficients` must follow.
-    """
-    size = psi.size
-    current = log_collapsed(coef, psi, precisions, moments, free, spectrum)
-    typical = 3.0 / math.sqrt(spectrum.copies * spectrum.counts.sum())
-    accepted = 0.0
-    for q in range(size):
-        for move in range(3):
-            old_phi, old_psi = coef[size + q, q], psi[q]
-            step = typical * rng.standard_normal() * math.exp(3.0 * rng.random() - 1.0)
-            if move == 2:
-                step = old_phi - old_psi
-            psi[q] += step
-            if move > 0:
-                coef[size + q, q] -= step
-            proposed = log_collapsed(coef, psi, precisions, moments, free, spectrum)
-            if math.log(rng.random()) < proposed - current:
-                current = proposed
-                accepted += move == 0
-            else:
-                coef[size + q, q], psi[q] = old_phi, old_psi
-    return accepted / size
-
-
-@njit(cache=True)
-def _along(
-    coef: np.ndarray,
-    origin: np.ndarray,
-    direction: np.ndarray,
-    step: float,
-    free: Free,
-    spectrum: Spectrum,
-) -> float:
-    """Put the adjusted coefficients at origin + step * direction, and return the adjustment."""
-    for a in range(free.n_normal, origin.size):
-        coef[free.rows[a], free.columns[a]] = origin[a] + step * direction[a]
-    return log_adjustment(coef, spectrum)
-
-
-@njit(cache=True)
-def update_coefficients(
-    rng: np.random.Generator,
-    coef: np.ndarray,
-    psi: np.ndarray,
-    precisions: np.ndarray,
-    moments: Moments,
-    free: Free,
-    spectrum: Spectrum,
-) -> None:
-    """Slice sample the adjusted coefficients' marginal (Neal 2003), then draw the others exactly.
-
-    The directions are those in which the normal part is white, so nothing needs tuning.
-    """
-    _, factor, shift = normal_part(coef, psi, precisions, moments, free)
-    count = shift.size
-    origin = np.zeros(count)
-    for a in range(count):
-        origin[a] = coef[free.rows[a], free.columns[a]]
-    adjustment = log_adjustment(coef, spectrum)
-    for a in range(free.n_normal, count):
-        unit = np.zeros(count)
-        unit[a] = 1.0
-        direction = solve_upper(factor, unit)
-        level = adjustment - rng.standard_exponential()
-        ends = np.zeros(2)
-        ends[0] = -_SLICE_WIDTH * rng.random()
-        ends[1] = ends[0] + _SLICE_WIDTH
-        leftwards = int(_SLICE_STEPS * rng.random())
-        for side in range(2):
-            for _step in range(leftwards if side == 0 else _SLICE_STEPS - 1 - leftwards):
-                z = ends[side]
-                density = _along(coef, origin, direction, z, free, spectrum)
-                if not density + z * (shift[a] - 0.5 * z) > level:
-                    break
-                ends[side] += (2 * side - 1) * _SLICE_WIDTH
-        while True:
-            z = ends[0] + rng.random() * (ends[1] - ends[0])
-            if not ends[1] - ends[0] > 1e-12:
-                raise FloatingPointError("The panel's log density is not finite at this point.")
-            adjustment = _along(coef, origin, direction, z, free, spectrum)
-            if adjustment + z * (shift[a] - 0.5 * z) >= level:
-                break
-            ends[0 if z < 0.0 else 1] = z
-        for b in range(count):
-            origin[b] += z * direction[b]
-
-    for a in range(count):
-        shift[a] = shift[a] + rng.standard_normal() if a < free.n_normal else 0.0
-    change = solve_upper(factor, shift)
-    for a in range(free.n_normal):
-        coef[free.rows[a], free.columns[a]] = origin[a] + change[a]

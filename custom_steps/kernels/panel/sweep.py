@@ -3,13 +3,7 @@
 import numpy as np
 from numba import njit
 
-from econzoo.custom_steps.kernels.panel.coefficients import (
-    Free,
-    Moments,
-    residuals,
-    update_coefficients,
-    update_psi,
-)
+from econzoo.custom_steps.kernels.panel.coefficients import Free, Moments, residuals
 from econzoo.custom_steps.kernels.panel.covariances import (
     POOLED,
     Wisharts,
@@ -18,6 +12,7 @@ from econzoo.custom_steps.kernels.panel.covariances import (
     update_covariances,
 )
 from econzoo.custom_steps.kernels.panel.jacobian import Spectrum
+from econzoo.custom_steps.kernels.panel.updates import update_coefficients, update_psi
 
 
 @njit(cache=True)

@@ -7,9 +7,14 @@ from pymc.model.transform.conditioning import remove_value_transforms
 from pytensor.graph import rewrite_graph
 from scipy import stats
 
-from econzoo import data
+from econzoo import data, models
 from econzoo.custom_steps.fused import draw_chain
-from econzoo.custom_steps.kernels.panel.coefficients import log_collapsed, normal_part, residuals
+from econzoo.custom_steps.kernels.panel.coefficients import (
+    factor_by_rotations,
+    log_collapsed,
+    normal_part,
+    residuals,
+)
 from econzoo.custom_steps.kernels.panel.covariances import (
     effect_conditional,
     log_effect_cov,
@@ -19,6 +24,7 @@ from econzoo.custom_steps.kernels.panel.jacobian import log_adjustment, log_dete
 from econzoo.custom_steps.panel.chain import PanelChain
 from econzoo.custom_steps.plan import find_plan
 from support import panel as support
+from support.proofs import assert_same_posterior
 
 LATE = [(0, 2, "y1"), (0, 3, "y1"), (4, 4, "y2")]
 CASES = {
@@ -106,6 +112,26 @@ def test_normal_expansion_is_exact(case):
     start, factor, shift = normal_part(*case.arguments(case.first))
     z = factor.T @ (change - case.chain.coef[free.rows, free.columns])
     assert start + shift @ z - z @ z / 2 == pytest.approx(end, abs=1e-7)
+
+
+def test_rotations_give_the_same_factor(case):
+    coef, psi, precisions, moments, free = arguments = case.arguments(case.first)
+    rotated = factor_by_rotations(psi, precisions, moments.roots, len(coef), free)
+    np.testing.assert_allclose(rotated, normal_part(*arguments)[1], atol=1e-8)
+
+
+@pytest.mark.parametrize("spatial_error", [False, True])
+def test_a_response_far_from_zero_has_the_same_posterior(spatial_error):
+    # Its lags are then all but the intercept, to more digits than cross-products hold.
+    sim = data.simulate_panel(25, 6, 1, gamma=0.3, phi=0.3, psi=0.3, random_seed=1)
+    layout = {"weights": sim.weights, "unit": "unit", "time": "time", "lags": 1}
+    sides = []
+    for level in (1e3, 1e9):
+        table = sim.data.assign(y1=sim.data["y1"] + level)
+        model = models.spatial_panel("y1 ~ x1", table, spatial_error=spatial_error, **layout)
+        chain = draw_chain(model, 1500, tune=100, random_seed=int(level))
+        sides.append({name: draws[None] for name, draws in chain.items()})
+    assert_same_posterior(*sides, ["phi", "gamma", "error_cov", *["psi"] * spatial_error])
 
 
 def test_collapsed_density_is_free_of_the_normal_coefficients(case):
