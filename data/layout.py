@@ -1,7 +1,7 @@
 """Which unit and period each row of a table belongs to."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,8 @@ class Layout:
         Where the periods lie in time; None if their labels do not tell their order.
     unit_name, time_name : hashable or None
         The columns that the user named, or the name of the index that holds the units.
+    table : pandas.DataFrame
+        The table itself, only to be read.
     """
 
     units: pd.Index
@@ -35,6 +37,7 @@ class Layout:
     positions: np.ndarray | None
     unit_name: Any
     time_name: Any
+    table: pd.DataFrame = field(repr=False)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -130,4 +133,6 @@ def read_layout(table: pd.DataFrame, unit: Any = None, time: Any = None) -> Layo
             f"{who} has duplicate {rows} for period {when} of column {time!r}. "
             f"In all, {repeated.sum():,} rows repeat a unit and period."
         )
-    return Layout(storable(units), storable(periods), unit_index, time_index, positions, name, time)
+    return Layout(
+        storable(units), storable(periods), unit_index, time_index, positions, name, time, table
+    )

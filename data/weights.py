@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from econzoo.data.labels import first_few, match_labels, tidy
+from econzoo.data.labels import first_few, label_key, match_labels, tidy
 from econzoo.data.layout import Layout
 from econzoo.data.tables import numeric_column
 
@@ -88,6 +88,26 @@ def _from_map(shapes: Any, unit: Any) -> tuple[list[Any], sparse.csr_array]:
     return list(geometry.index), sparse.csr_array(links, shape=(len(geometry), len(geometry)))
 
 
+def _refuse_chance_row_numbers(shapes: Any, layout: Layout) -> None:
+    """Row numbers match in any order, so hold them to the columns of ids that both sides have."""
+    columns, index = {tidy(name): name for name in getattr(shapes, "columns", ())}, shapes.index
+    by_number = index.names == [None] and index.dtype.kind in "iu" and index.is_unique
+    if not by_number or (layout.unit_name is not None and tidy(layout.unit_name) in columns):
+        return
+    rows = index.get_indexer(layout.units)[layout.unit_index]
+    for name in columns.keys() & set(layout.table.columns) if (rows >= 0).all() else ():
+        sides = layout.table[name], shapes[columns[name]]
+        if any(side.ndim > 1 or side.dtype.name == "geometry" for side in sides):
+            continue
+        ours, theirs = ([str(label_key(value)) for value in side] for side in sides)
+        are_ids = len(set(theirs)) == len(theirs) and set(ours) == set(theirs)
+        if are_ids and ours != [theirs[row] for row in rows]:
+            raise ValueError(
+                f"The map is matched by its row numbers, but column {name!r} shows that its rows "
+                f"are not in the table's order. Match by that column, with unit={name!r}."
+            )
+
+
 def _from_frame(frame: pd.DataFrame) -> tuple[list[Any], sparse.csr_array]:
     if frame.shape[0] != frame.shape[1]:
         raise ValueError(
@@ -135,6 +155,7 @@ def _labelled(weights: Any, layout: Layout) -> tuple[list[Any], sparse.csr_array
     if _is_instance(weights, "libpysal.graph", "Graph"):
         return _from_graph(weights)
     if any(_is_instance(weights, "geopandas", name) for name in ("GeoDataFrame", "GeoSeries")):
+        _refuse_chance_row_numbers(weights, layout)
         return _from_map(weights, layout.unit_name)
     if isinstance(weights, pd.DataFrame):
         return _from_frame(weights)

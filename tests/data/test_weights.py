@@ -64,6 +64,15 @@ def test_a_maps_column_is_found_by_the_name_of_the_tables_index():
     )
 
 
+def test_row_numbers_that_match_by_chance_are_refused():
+    table = pd.DataFrame({"unit": [str(i) for i in IDS], "y": 0.0})
+    np.testing.assert_array_equal(
+        read_weights(MAP.iloc[SHUFFLE], read_layout(read_table(table))).toarray(), MATRIX
+    )
+    with pytest.raises(ValueError, match="with unit='unit'"):
+        read_weights(MAP.iloc[SHUFFLE].reset_index(drop=True), read_layout(read_table(table)))
+
+
 def test_areas_that_touch_need_not_share_a_vertex():
     bricks = [box(0, 0, 2, 1), box(0.5, 1, 1.5, 2), box(1, 1.9, 3, 3), box(3, 3, 4, 4), SHAPES[4]]
     with pytest.warns(UserWarning, match="On the map, 40 touch no other"):
