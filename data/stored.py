@@ -1,5 +1,9 @@
 """How a model's settings and weights travel in ``constant_data``, for writers and readers."""
 
+from typing import Any
+
+import numpy as np
+
 FORMAT_VERSION = 1
 
 # A variable holding the version, along a dimension whose one label is the settings as JSON.
@@ -12,3 +16,12 @@ ORDER_PREFIX = "econzoo_order_"
 
 # A sparse matrix is three vectors, named after it with these endings, along "<name>_link".
 SPARSE_PARTS = ("row", "column", "value")
+
+# In the settings, the fingerprint of each data variable as the factory made it. Optional.
+FINGERPRINTS = "fingerprints"
+
+
+def fingerprint(values: Any) -> float:
+    """A sum that moves when an element changes or two trade places, whatever the type."""
+    flat = np.nan_to_num(np.ravel(values).astype(float), posinf=0.0, neginf=0.0)
+    return float((np.abs(flat) + 0.5 * flat) @ np.linspace(1.0, 2.0, flat.size))

@@ -1,6 +1,8 @@
 """Reading what ``pm.sample`` returned, whether an ``InferenceData`` or a ``DataTree``."""
 
 import json
+import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +11,15 @@ import xarray as xr
 from scipy import sparse
 
 from econzoo.data.arguments import check_count
+from econzoo.data.labels import first_few
 from econzoo.data.stored import (
+    FINGERPRINTS,
     FORMAT_VARIABLE,
     FORMAT_VERSION,
     ORDER_PREFIX,
     SETTINGS_DIM,
     SPARSE_PARTS,
+    fingerprint,
 )
 
 
@@ -87,6 +92,20 @@ def _check_whole(posterior: xr.Dataset, constants: xr.Dataset, sizes: dict[str, 
             )
 
 
+def _warn_if_overwritten(idata: Any, constants: xr.Dataset, built: dict[str, float]) -> None:
+    """PyMC 6 replaces constant_data with the model's present data when it extends a result."""
+    if all(read_group(idata, f"{kind}_predictive") is None for kind in ("posterior", "prior")):
+        return
+    stored = {name: fingerprint(constants[name]) for name in built if name in constants}
+    if changed := [name for name in stored if not math.isclose(stored[name], built[name])]:
+        warnings.warn(
+            f"The result's {first_few(changed)} differ from what the factory was given. If "
+            "pm.set_data came after pm.sample, predictive sampling has overwritten the data of the "
+            "fit, and these figures are wrong: predict with predictions=True instead.",
+            stacklevel=4,
+        )
+
+
 def read_result(idata: Any, factory: str, draws: int | None = None) -> Result:
     """Check that ``idata`` came from the named factory, and open it.
 
@@ -120,6 +139,7 @@ def read_result(idata: Any, factory: str, draws: int | None = None) -> Result:
     if posterior is None or not {"chain", "draw"} <= set(posterior.dims):
         raise ValueError("This result has no posterior with chain and draw: run pm.sample first.")
     _check_whole(posterior, constants, settings["dim_sizes"])
+    _warn_if_overwritten(idata, constants, settings.get(FINGERPRINTS, {}))
     observed = read_group(idata, "observed_data")
     observed = xr.Dataset() if observed is None else observed
     return Result(thin(posterior, draws), constants, observed, settings)
