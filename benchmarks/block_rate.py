@@ -1,25 +1,27 @@
 """Speed and memory of ``block_rate_demand``. Run ``python -m benchmarks.block_rate``."""
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from benchmarks import harness
 from econzoo import data, models
+from econzoo.data.simulators.block_rate import SimulatedBlockRate
 
 SLOWEST = ["price_elasticity", "income_elasticity", "beta", "sigma_taste", "sigma_noise"]
 
 
+def model_of(town: SimulatedBlockRate, **options: Any) -> pm.Model:
+    """The true model of a simulated town."""
+    given = {"tariffs": town.tariffs, "tariff": "tariff", "income": "income"}
+    return models.block_rate_demand(town.formula, town.data, **given, **options)
+
+
 def _model(households: int, blocks: int, design: str, sampler: str = "auto") -> pm.Model:
     town = data.simulate_block_rate(households, design=design, n_blocks=blocks, random_seed=1)
-    return models.block_rate_demand(
-        town.formula,
-        town.data,
-        tariffs=town.tariffs,
-        tariff="tariff",
-        income="income",
-        sampler=sampler,
-    )
+    return model_of(town, sampler=sampler)
 
 
 def usual(scale: int = 1, sampler: str = "auto") -> pm.Model:
@@ -81,8 +83,7 @@ def main(quick: bool) -> None:
     draws, tune = harness.length(quick)
     ours, theirs = harness.against_nutpie(usual, peer, tuple(SLOWEST), draws, tune)
     harness.show("2,000 households, falling: econzoo", ours)
-    harness.show("2,000 households, falling: nutpie", theirs)
-    harness.show("ratio (target 10)", f"{ours.rate / theirs.rate:.1f}")
+    harness.show_peer("nutpie", ours, theirs)
     for design in ("rising", "mixed"):
         speed = harness.time_ours(_model(2000, 3, design), SLOWEST, draws, tune)
         harness.show(f"2,000 households, {design}: econzoo", speed)

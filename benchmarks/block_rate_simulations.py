@@ -10,7 +10,8 @@ from functools import partial
 import pymc as pm
 
 from benchmarks import harness
-from econzoo import data, models, studies
+from benchmarks.block_rate import model_of
+from econzoo import data, studies
 from econzoo.data.simulators.block_rate import SimulatedBlockRate
 
 REPLICATIONS = {"exact": 200, "naive": 50, "duality": 10}
@@ -20,14 +21,7 @@ def build(town: SimulatedBlockRate, method: str) -> pm.Model:
     """One method's model of a simulated town."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", 'method="duality" is biased')
-        return models.block_rate_demand(
-            town.formula,
-            town.data,
-            tariffs=town.tariffs,
-            tariff="tariff",
-            income="income",
-            method=method,
-        )
+        return model_of(town, method=method)
 
 
 def main(quick: bool) -> None:

@@ -14,7 +14,7 @@ from econzoo.data.arguments import check_choice
 from econzoo.data.tariffs import Tariff
 from econzoo.models.block_rate.graph import METHODS, build_graph
 from econzoo.models.block_rate.pitfalls import warn_of_pitfalls
-from econzoo.models.block_rate.priors import BlockRatePriors, ScaledPriors, scale_priors
+from econzoo.models.block_rate.priors import BlockRatePriors, Hyperparameters, scale_priors
 from econzoo.models.block_rate.specification import Specification, specify
 from econzoo.models.common import SAMPLERS, resolve_priors
 
@@ -107,7 +107,7 @@ def block_rate_demand(
     )
 
 
-def _problem(spec: Specification, priors: ScaledPriors) -> Problem:
+def _problem(spec: Specification, priors: Hyperparameters) -> Problem:
     homes = spec.households
     budget = build_budget(homes.tariffs, homes.rows, homes.income, spec.linear)
     return Problem(

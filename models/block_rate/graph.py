@@ -12,7 +12,7 @@ from econzoo.custom_steps.kernels.block_rate.budgets import INCOME, LIMIT, PRICE
 from econzoo.custom_steps.kernels.block_rate.choice import DUALITY, EXACT, NAIVE
 from econzoo.custom_steps.kernels.block_rate.likelihood import LOGP
 from econzoo.models.block_rate.operations import Budget, DrawUse, Scores, Separability
-from econzoo.models.block_rate.priors import ScaledPriors
+from econzoo.models.block_rate.priors import Hyperparameters
 from econzoo.models.block_rate.specification import Specification
 from econzoo.models.common import new_model, stamp
 from econzoo.models.pointwise import pointwise
@@ -46,7 +46,7 @@ def _effect(name: str, mean: float, sd: Any, walled: bool) -> Any:
     return pm.Normal(name, mean, sd)
 
 
-def _parameters(spec: Specification, priors: ScaledPriors) -> tuple[Any, ...]:
+def _parameters(spec: Specification, priors: Hyperparameters) -> tuple[Any, ...]:
     """The two effects, beta and the two sigmas, which are one in the naive regression."""
     noise = taste = _sigma("sigma_noise", priors.sigma[1], priors.conjugate)
     if spec.method != "naive":
@@ -115,7 +115,7 @@ def _somewhere(
     return pt.abs(use) if linear else use
 
 
-def build_graph(spec: Specification, priors: ScaledPriors, with_latent: bool) -> pm.Model:
+def build_graph(spec: Specification, priors: Hyperparameters, with_latent: bool) -> pm.Model:
     """The whole model. ``with_latent`` keeps the use before noise, for the paper's sampler."""
     homes, linear, method = spec.households, spec.linear, METHODS[spec.method]
     coords = {

@@ -74,7 +74,7 @@ class BlockRatePriors:
         return cls(conjugate=True)
 
 
-class ScaledPriors(NamedTuple):
+class Hyperparameters(NamedTuple):
     """Priors as numbers. Vectors run over the price effect, the income effect and the terms.
 
     The priors are independent, and those of the terms are for the columns of ``design @ basis``.
@@ -97,7 +97,7 @@ def _uncorrelated_basis(design: np.ndarray, is_level: np.ndarray) -> np.ndarray:
     return np.where(is_level, np.eye(is_level.size), basis)
 
 
-def scale_priors(priors: BlockRatePriors, spec: Specification) -> ScaledPriors:
+def scale_priors(priors: BlockRatePriors, spec: Specification) -> Hyperparameters:
     """Fill in the defaults from the data."""
     homes, y = spec.households, spec.y
     design = homes.design.matrix
@@ -105,7 +105,7 @@ def scale_priors(priors: BlockRatePriors, spec: Specification) -> ScaledPriors:
     if priors.conjugate:
         zeros = np.zeros(2 + design.shape[1])
         sigma = np.full((2, 2), _PAPER_INVERSE_GAMMA)
-        return ScaledPriors(basis, zeros, zeros, zeros + _PAPER_SD, True, sigma)
+        return Hyperparameters(basis, zeros, zeros, zeros + _PAPER_SD, True, sigma)
 
     def given(value: float | None, default: float) -> float:
         return float(default if value is None else value)
@@ -131,7 +131,7 @@ def scale_priors(priors: BlockRatePriors, spec: Specification) -> ScaledPriors:
     ]
     medians = [given(m, y.std() / 2) for m in (priors.taste_median, priors.noise_median)]
     level = spec.constant * given(priors.level_mean, y.mean())
-    return ScaledPriors(
+    return Hyperparameters(
         basis=basis,
         centre=np.append(point, np.where(is_level, 0.0, design.mean(axis=0))),
         mean=np.append([priors.price_mean, priors.income_mean], level),
