@@ -51,10 +51,14 @@ def test_produc(states, effects):
     _assert_within_half_a_deviation(states, effects, MAXIMUM_LIKELIHOOD[effects])
 
 
-def test_spreg_agrees(states):
+@pytest.mark.parametrize(
+    ("effects", "estimator", "phi_and_slopes"),
+    [("fixed", "Panel_FE_Lag", [4, 0, 1, 2, 3]), ("random", "Panel_RE_Lag", [5, 1, 2, 3, 4])],
+)
+def test_spreg_agrees(states, effects, estimator, phi_and_slopes):
     with contextlib.redirect_stdout(io.StringIO()):
-        estimates = spreg.Panel_FE_Lag(*_spreg_inputs(states)).betas.ravel()
-    _assert_within_half_a_deviation(states, "fixed", np.r_[estimates[-1], estimates[:4]])
+        estimates = getattr(spreg, estimator)(*_spreg_inputs(states)).betas.ravel()
+    _assert_within_half_a_deviation(states, effects, estimates[phi_and_slopes])
 
 
 def test_the_papers_design_is_recovered():
