@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import harness
 from econzoo import data, models
+from econzoo.custom_steps import EASIGibbs
 from econzoo.custom_steps.plan import find_plan
 
 HOUSEHOLDS = 5780
@@ -80,6 +81,25 @@ def peer() -> pm.Model:
     return model
 
 
+def check_peer() -> float:
+    """How much the gap between the peer's log density and ours varies over some of our draws."""
+    ours, theirs = usual(), peer()
+    densities = [m.compile_logp(jacobian=False, mode="FAST_COMPILE") for m in (ours, theirs)]
+    step, gaps = EASIGibbs(model=ours, rng=1), []
+    for _ in range(5):
+        step.load(step.start())
+        values = step.advance()[0]
+        point = step.to_point(values)
+        root = np.linalg.cholesky(np.linalg.inv(values["taste_cov"]))
+        width, logs = len(root), np.log(np.diag(root))
+        free = {"logs": logs, "below": (root / np.diag(root))[np.tril_indices(width, -1)]}
+        free |= {name: point[name] for name in ("coefficients", "taste_mean", "shortfall_log__")}
+        # To the precision root @ root.T, and from that to its inverse.
+        jacobian = (2 * (width - np.arange(width)) - 2 * (width + 1)) @ logs
+        gaps.append(densities[1](free) - densities[0](point) - jacobian)
+    return float(np.ptp(gaps))
+
+
 def time_product() -> float:
     """Seconds for F.T @ F on one thread, for the paper's stacked design."""
     design = np.random.default_rng(1).normal(size=(4 * HOUSEHOLDS, 120))
@@ -97,16 +117,19 @@ def main(quick: bool) -> None:
     seconds = time.perf_counter() - began
     each, product = posterior.attrs["sampling_time"] / (draws + tune), time_product()
     harness.show(f"The paper's size, {draws + tune:,} iterations, one core", f"{seconds:.1f} s")
-    harness.show("  one draw of three sweeps", f"{1e3 * each:.1f} ms")
+    harness.show("  one draw", f"{1e3 * each:.1f} ms")
     harness.show("  F.T @ F", f"{1e3 * product:.1f} ms")
     harness.show("  ratio (target at most 4)", f"{each / product:.2f}")
     harness.show("  effective draws", harness.speed_of(posterior, SLOWEST, seconds))
 
+    if (gap := check_peer()) > 1e-6:
+        raise RuntimeError(
+            f"The peer has another posterior: its log density is off by {gap}."
+        )
     draws, tune = harness.length(quick, *LENGTH)
     ours, theirs = harness.against_nutpie(usual, peer, tuple(SLOWEST), draws, tune)
     harness.show(f"Normal errors, {COMPARED:,} households: EASIGibbs", ours)
-    harness.show("  nutpie", theirs)
-    harness.show("  ratio", f"{ours.rate / theirs.rate:.1f}")
+    harness.show_peer("nutpie", ours, theirs)
 
     for households in (2_000,) if quick else (10_000, 100_000):
         used = harness.footprint(paper_size, households, draws=30, tune=30)

@@ -30,6 +30,7 @@ from econzoo.custom_steps.mixture_graph import (
 )
 from econzoo.custom_steps.sample_call import sample_arguments
 from econzoo.custom_steps.transforms import numpy_transform
+from econzoo.data.arguments import check_count
 
 
 def _compile(model: pm.Model, outputs: Any, **options: Any) -> Any:
@@ -192,8 +193,7 @@ class ChineseRestaurantGibbs(ChainStep):
         initial_point: Point | None = None,
         compile_kwargs: dict[str, Any] | None = None,
     ) -> None:
-        if not isinstance(split_merge, int | np.integer) or split_merge < 0:
-            raise ValueError(f"split_merge must be a whole number, not {split_merge!r}.")
+        check_count("split_merge", split_merge, 0)
         super().__init__(vars, model, rng)
         model = self.model
         variables = [model.values_to_rvs[value] for value in self.vars]

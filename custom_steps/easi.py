@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import solve_triangular
 
 from econzoo.custom_steps.base import Stats
 from econzoo.custom_steps.chinese_restaurant import ChineseRestaurantGibbs
@@ -12,26 +12,30 @@ from econzoo.custom_steps.fused import FusedStep, Values
 from econzoo.custom_steps.kernels.easi import coefficients
 from econzoo.custom_steps.kernels.easi.coordinates import UNIT
 from econzoo.custom_steps.kernels.easi.latent import draw_first_stage, update_shortfalls
-from econzoo.custom_steps.kernels.easi.system import Fit, Given, Problem, fit_system, score
+from econzoo.custom_steps.kernels.easi.problem import Problem
+from econzoo.custom_steps.kernels.easi.system import Fit, Given, fit_system, score
+from econzoo.custom_steps.kernels.easi.tuning import Tuning
 from econzoo.custom_steps.kernels.mixture import components
+from econzoo.custom_steps.kernels.mixture.reallocate import reallocate
 from econzoo.custom_steps.kernels.mixture.reseat import reseat
 from econzoo.custom_steps.kernels.mixture.split_merge import split_merge
 from econzoo.custom_steps.kernels.mixture.table import size_evidence
-
-_WINDOW = 20
+from econzoo.data.arguments import check_count
 
 
 class EASIGibbs(FusedStep):
     """Update every variable of ``models.easi``; ``pm.sample`` picks it by itself.
 
-    A sweep moves the labels with the components integrated out, draws the covariances, updates
-    all coefficients with the clusters' means integrated out, and then draws those means, the
-    first stage and the latent shares.
+    A draw moves the labels with the components integrated out, and then makes its sweeps. A sweep
+    draws the covariances, updates all coefficients with the clusters' means integrated out, and
+    draws those means, the first stage and the latent shares. Between sweeps the labels move
+    again, all at once.
 
     Parameters
     ----------
     sweeps : int, optional
-        Sweeps per draw: by default 3 with the mixture, whose labels mix slowest, and else 1.
+        Sweeps per draw. By default warm-up chooses from 1 to 8: about as many as there are large
+        clusters.
     model : pymc.Model, optional
     """
 
@@ -42,15 +46,15 @@ class EASIGibbs(FusedStep):
     _scatter: np.ndarray | None
 
     def __init__(self, vars: Any = None, *, sweeps: int | None = None, **options: Any) -> None:
-        if sweeps is not None and (not isinstance(sweeps, int | np.integer) or sweeps < 1):
-            raise ValueError(f"sweeps must be a whole number, at least 1, not {sweeps!r}.")
+        if sweeps is not None:
+            check_count("sweeps", sweeps)
         self._sweeps = sweeps
         super().__init__(vars, **options)
 
     def prepare(self) -> None:
         problem, frame = self.problem, self.problem.coordinates
         self._mixture = problem.concentration is not None
-        self._sweeps = self._sweeps or (3 if self._mixture and self.moves_labels else 1)
+        self._relabels = self._mixture and self.moves_labels
         households, goods = np.nonzero(problem.shares == 0)
         self._households = np.ascontiguousarray(households)
         self._observed = (problem.shares - frame.origin) @ frame.inverse.T
@@ -59,7 +63,7 @@ class EASIGibbs(FusedStep):
         self._evidence = size_evidence(len(problem.shares), len(frame.inverse), *problem.base[1:3])
 
     def reset_tuning(self) -> None:
-        self._steps, self._attempts, self._chances = 2, 2, list[float]()
+        self._tuning = Tuning()
         # The point about which the system is linearised; it follows the chain during warm-up.
         self._anchor, self._utility = np.zeros(self.problem.coordinates.size), self.problem.stone
 
@@ -124,16 +128,26 @@ class EASIGibbs(FusedStep):
         self._regressors = self.problem.regressors(self._utility, self._exogenous)
         self._scatter = None
 
-    def _move_labels(self) -> None:
+    def _move_labels(self) -> int:
+        """Returns how many splits and merges were accepted."""
         base, rng = self.problem.base, self.rng
         given = (base.whiten(self._errors), self._concentration, *base[1:3], self._evidence)
         reseat(rng, self._labels, np.arange(self._labels.size), *given)
-        split_merge(rng, self._labels, self._attempts, *given)
-        self._labels, self._scatter = components.number_by_size(self._labels), None
+        attempts = int(self._tuning.attempts + rng.random())
+        jumps = split_merge(rng, self._labels, attempts, *given) if attempts else 0
+        self._renumber()
         assert self.problem.concentration is not None
         self._concentration = components.draw_concentration(
             rng, self._concentration, self._labels, *self.problem.concentration
         )
+        return jumps
+
+    def _reallocate(self) -> None:
+        reallocate(self.rng, self._labels, self._errors, self._means, self._precisions)
+        self._renumber()
+
+    def _renumber(self) -> None:
+        self._labels, self._scatter = components.number_by_size(self._labels), None
 
     def _draw_covariances(self, stored: int) -> tuple[Given, np.ndarray]:
         """Returns what the coefficients are now conditioned on, and their precision's factor."""
@@ -148,14 +162,14 @@ class EASIGibbs(FusedStep):
         precision = problem.precision(self._scatter, self._precisions)
         self._latent = self._fit.mean + self._errors.T
         given = Given(self._latent, self._stretch, self._exogenous, labels, self._precisions)
-        return given, cholesky(precision, lower=True, check_finite=False)
+        return given, np.asfortranarray(np.linalg.cholesky(precision))
 
     def _update_coefficients(self, given: Given, factor: np.ndarray) -> float:
         problem, rng = self.problem, self.rng
         # Now and then a short move, which escapes from places where a quarter turn always fails.
         angle = np.pi / 2 * (10 ** (-2 * rng.random()) if rng.random() < 0.05 else 1.0)
         fit, chance = coefficients.rotate(
-            rng, problem, self._fit, given, factor, angle, self._steps
+            rng, problem, self._fit, given, factor, angle, self._tuning.steps
         )
         if problem.ceiling is not None:
             fit, _ = coefficients.update_concave(rng, problem, fit, given, factor, self._anchor)
@@ -182,28 +196,17 @@ class EASIGibbs(FusedStep):
             update_shortfalls(self.rng, *state, *zeros, labels, self._means, self._precisions)
         self._errors = errors
 
-    def _adapt(self, chance: float) -> None:
-        self._chances.append(chance)
-        if len(self._chances) == _WINDOW:
-            rate, self._chances = np.mean(self._chances), []
-            self._steps = int(np.clip(self._steps + (rate < 0.7) - (rate > 0.93), 1, 8))
-            # A split or merge costs in proportion to its clusters: try more where they are small.
-            typical = np.bincount(self._labels)[self._labels].mean() / self._labels.size
-            self._attempts = int(np.clip(0.7 / typical, 2, 12))
-            self._linearise()
-
     def advance(self) -> tuple[Values, Stats]:
-        assert self._sweeps is not None
-        accepted = 0.0
-        for left in reversed(range(self._sweeps)):
-            if self._mixture and self.moves_labels:
-                self._move_labels()
-            given, factor = self._draw_covariances(0 if left else self.problem.stored)
-            chance = self._update_coefficients(given, factor)
+        sweeps = self._sweeps or (self._tuning.sweeps if self._relabels else 1)
+        accepted, jumps = 0.0, self._move_labels() if self._relabels else 0
+        for sweep in range(sweeps):
+            if sweep and self._relabels:
+                self._reallocate()
+            given, factor = self._draw_covariances(self.problem.stored * (sweep == sweeps - 1))
+            accepted += self._update_coefficients(given, factor) / sweeps
             self._draw_means_and_latent()
-            accepted += chance / self._sweeps
-            if self.tune:
-                self._adapt(chance)
+        if self.tune and self._tuning.learn(accepted, jumps, self._labels):
+            self._linearise()
         return self._values(), {"acceptance_rate": accepted}
 
     def _values(self) -> Values:

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
 
+from econzoo.data.arguments import check_choice
 from econzoo.functionals import easi
 from econzoo.plots import groups as group_plots
 from econzoo.plots.common import get_axes, interval, plain
@@ -92,8 +93,7 @@ def elasticities(
     -------
     matplotlib.axes.Axes
     """
-    if kind not in ("marshallian", "hicksian"):
-        raise ValueError(f"kind must be 'marshallian' or 'hicksian', not {kind!r}.")
+    check_choice("kind", kind, ("marshallian", "hicksian"))
     values = easi.elasticities(idata, household=household, group=group, draws=draws)[kind]
     if values.ndim > 4:
         raise ValueError("The matrix is drawn for one household or one group at a time.")

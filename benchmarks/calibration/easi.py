@@ -1,9 +1,12 @@
-"""Calibration of `easi` on 20 households and three goods, with zeros.
+"""Calibration cases of `easi`, on 20 households and three goods.
 
-The instruments and ``price_index`` have no case: the first is a working likelihood that draws no
-data, and the second takes as given a price that is computed from the shares.
+Two options are calibrated only under the likelihood that they assume. ``price_index`` is exact when
+the index is each household's own Stone index. The instruments' working likelihood can draw no
+survey: it takes x - p'w as given and the first stage's responses as data of their own, and so does
+their case.
 """
 
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -12,10 +15,19 @@ import pandas as pd
 import pymc as pm
 
 from benchmarks.calibration import Case
-from econzoo import models, studies
+from econzoo import models
+from econzoo.custom_steps.kernels.easi.coordinates import UNIT
+from econzoo.custom_steps.kernels.easi.problem import Problem
+from econzoo.custom_steps.plan import find_plan
+from econzoo.models.distributions.normal_mixture import draw_points
+from econzoo.studies import PriorSimulator, Simulation
 
 HOUSEHOLDS = 20
 GOODS = ["w1", "w2", "w3"]
+_rng = np.random.default_rng(0)
+LOG_PRICES = _rng.normal([0.0, 0.5, -0.5], 0.3, (HOUSEHOLDS, 3))
+LOG_EXPENDITURE, TRAIT = np.linspace(-1, 1, HOUSEHOLDS), _rng.uniform(-1, 1, HOUSEHOLDS)
+ANY_SHARES = _rng.dirichlet([5.0, 7.0, 8.0], HOUSEHOLDS)
 # Narrow enough for every draw of the prior to give one solution for the shares.
 PRIORS = models.EASIPriors(
     engel_scale=0.15,
@@ -27,55 +39,104 @@ PRIORS = models.EASIPriors(
     taste_degrees=10,
     mean_strength=8.0,
 )
+# Narrow enough for many surveys to have no zeros at all.
+NO_ZEROS = replace(PRIORS, engel_scale=0.08, price_scale=0.25, taste_scale=0.2)
 
 
-def model_of(shares: np.ndarray, **options: Any) -> pm.Model:
+def model_of(
+    shares: np.ndarray, zeros: bool = True, price_index: str | None = None, **options: Any
+) -> pm.Model:
     """The model of these shares, at fixed prices, expenditures and demographics."""
-    rng = np.random.default_rng(0)
-    prices = np.exp(rng.normal([0.0, 0.5, -0.5], 0.3, (HOUSEHOLDS, 3)))
-    table = pd.DataFrame(np.hstack([shares, prices]), columns=[*GOODS, "p1", "p2", "p3"])
-    table["x"], table["z"] = np.exp(np.linspace(-1, 1, HOUSEHOLDS)), rng.uniform(-1, 1, HOUSEHOLDS)
-    columns = {"shares": GOODS, "prices": ["p1", "p2", "p3"], "expenditure": "x"}
-    fixed = {"demographics": ["z"], "degree": 2, "reference": None, "priors": PRIORS}
+    levels = np.exp(np.c_[LOG_PRICES, (LOG_PRICES * shares).sum(axis=1), LOG_EXPENDITURE])
+    names = [*GOODS, "p1", "p2", "p3", "stone", "x", "z"]
+    table = pd.DataFrame(np.c_[shares, levels, TRAIT], columns=names)
+    prices = ["p1", "p2"] if price_index else ["p1", "p2", "p3"]
+    columns = {"shares": GOODS, "prices": prices, "expenditure": "x", "demographics": ["z"]}
+    fixed = {"degree": 2, "reference": None, "stored_clusters": HOUSEHOLDS}
+    options |= {"priors": PRIORS if zeros else NO_ZEROS, "price_index": price_index}
     return models.easi(table, **columns, **fixed, **options)
 
 
 @cache
-def simulator(**options: Any) -> studies.PriorSimulator:
+def simulator(**options: Any) -> PriorSimulator:
     """Draws from the model's own prior."""
-    return studies.PriorSimulator(model_of(np.full((HOUSEHOLDS, 3), 1 / 3), **options))
+    return PriorSimulator(model_of(ANY_SHARES, **options))
 
 
-def simulate(random_seed: Any, **options: Any) -> studies.Simulation:
-    """Shares from the prior. Passing over those in which a good is never bought biases no rank."""
+def simulate(random_seed: Any, **options: Any) -> Simulation:
+    """Shares from the prior. Passing over some surveys, by their data alone, biases no rank."""
     rng = np.random.default_rng(random_seed)
-    while not (drawn := simulator(**options)(rng)).data["shares"].any(axis=0).all():
-        pass
-    return drawn
+    always = [0, 1, 2] if "zeros" in options else [2] if "price_index" in options else []
+    while True:
+        drawn = simulator(**options)(rng)
+        bought = drawn.data["shares"] > 0
+        if bought.any(axis=0).all() and bought[:, always].all():
+            return drawn
 
 
-def build(simulated: studies.Simulation, **options: Any) -> pm.Model:
+def build(simulated: Simulation, **options: Any) -> pm.Model:
     """The model to fit."""
     return model_of(simulated.data["shares"], **options)
 
 
-def derive(values: dict[str, np.ndarray], simulated: studies.Simulation) -> dict[str, np.ndarray]:
+def narrowed(problem: Problem) -> Problem:
+    """A prior for the controls as narrow as the others; no field of `EASIPriors` sets it."""
+    frame = problem.coordinates
+    scales = frame.scales | {"controls": [0.15] * len(problem.responses)}
+    return replace(problem, coordinates=replace(frame, scales=scales))
+
+
+def simulate_instruments(random_seed: Any, **options: Any) -> Simulation:
+    """The first stage's responses, and the shares given them and a fixed x - p'w."""
+    rng, prior = np.random.default_rng(random_seed), simulator(**options)
+    truth, problem = prior(rng).truth, narrowed(find_plan(prior.model).problem)
+    frame, theta = problem.coordinates, truth["coefficients"] / UNIT
+    controls = rng.standard_normal(problem.responses.shape)
+    errors = draw_points(rng, truth["cluster"], truth["components"], problem.base)
+    errors += controls.T @ frame.table(theta)[frame.rows["controls"]]
+    blocks, p, z = frame.natural(theta), LOG_PRICES, TRAIT[:, None]
+    y = problem.stone + ((p @ blocks["A"]) * p).sum(axis=1) / 2
+    latent = np.vander(y, 3, increasing=True) @ blocks["b"] + p @ blocks["A"] + z @ blocks["C"]
+    latent += y[:, None] * z @ blocks["D"] + frame.origin + errors @ frame.basis.T
+    shares = np.maximum(latent, 0) / np.maximum(latent, 0).sum(axis=1, keepdims=True)
+    responses = truth["first_stage"].T @ problem.instruments + controls
+    return Simulation({"shares": shares, "responses": responses}, truth)
+
+
+def build_instruments(simulated: Simulation, **options: Any) -> pm.Model:
+    """A model whose step is handed those data, since no table would lead to them."""
+    plan = find_plan(model := model_of(ANY_SHARES, **options))
+    plan.problem = replace(narrowed(plan.problem), **simulated.data)
+    return model
+
+
+def misfit(values: dict[str, Any], simulated: Simulation) -> dict[str, Any]:
     """How far the Engel curves are from the shares: a sampler that ignores the data fails it."""
-    powers = np.vander(np.linspace(-1, 1, HOUSEHOLDS), 3, increasing=True)
-    return {"misfit": ((powers @ values["b"] - simulated.data["shares"]) ** 2).sum(axis=(1, 2))}
+    curves = np.vander(LOG_EXPENDITURE, 3, increasing=True) @ values["b"]
+    return {"misfit": ((curves - simulated.data["shares"]) ** 2).sum(axis=(1, 2))}
 
 
-SHORT = {"derive": derive, "draws": 120, "tune": 20}
+SHORT = {"derive": misfit, "draws": 150, "tune": 40}
+MIXTURE = ["coefficients", "b", "concentration", "n_clusters"]
 NORMAL = SHORT | {"errors": "normal", "var_names": ["coefficients", "b", "taste_cov"]}
 CASES = [
-    Case.with_options(
-        "default",
-        simulate,
-        build,
-        var_names=["coefficients", "b", "concentration", "n_clusters"],
-        **SHORT | {"draws": 200},
+    Case.with_options("default", simulate, build, var_names=MIXTURE, **SHORT | {"draws": 300}),
+    *(
+        Case.with_options(name, simulate, build, **NORMAL, **options)
+        for name, options in {
+            "normal errors, no zeros": {"zeros": False},
+            "no symmetry, B alone": {"symmetry": False, "interactions": ("prices",)},
+            "regular, no interactions": {"regular": True, "interactions": ()},
+            "price index": {"price_index": "stone"},
+        }.items()
     ),
-    Case.with_options("normal errors", simulate, build, **NORMAL),
-    Case.with_options("no symmetry", simulate, build, symmetry=False, **NORMAL),
-    Case.with_options("regular", simulate, build, regular=True, interactions=(), **NORMAL),
+    Case.with_options(
+        "instruments, D alone",
+        simulate_instruments,
+        build_instruments,
+        var_names=[*MIXTURE, "first_stage"],
+        endogeneity="instruments",
+        interactions=("demographics",),
+        **SHORT | {"draws": 300},
+    ),
 ]

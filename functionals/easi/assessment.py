@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from econzoo.data.arguments import check_flag
 from econzoo.functionals.easi.fitted import Fitted
-from econzoo.models.common import check_flag
 from econzoo.models.distributions.normal_mixture import BaseMeasure, draw_points
 from econzoo.models.easi_demand.graph import UNIT
 from econzoo.models.easi_demand.solve import build_system

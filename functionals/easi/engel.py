@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 from numba import njit
 
+from econzoo.data.arguments import check_flag
 from econzoo.functionals.easi.fitted import Fitted
-from econzoo.models.common import check_flag, check_positive
+from econzoo.models.common import check_positive
 
 _POINTS = 40
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from econzoo.data.arguments import check_choice, check_flag
 from econzoo.data.labels import first_few
 from econzoo.functionals.easi.fitted import Fitted, Households, State
 from econzoo.functionals.easi.responses import share_derivatives
-from econzoo.models.common import check_choice, check_flag
 from econzoo.models.easi_demand.solve import System
 
 # The longest step in a log price. Kinks then cost under a millionth of income.

@@ -14,6 +14,7 @@ from pytensor.tensor.variable import TensorConstant, TensorVariable
 
 from econzoo.custom_steps.base import register_step
 from econzoo.custom_steps.chinese_restaurant import ChineseRestaurantGibbs
+from econzoo.custom_steps.deferred import deferred
 from econzoo.custom_steps.kernels.mixture.components import BaseMeasure, draw_components
 from econzoo.custom_steps.mixture_graph import ComponentsOp, MixtureOp, has_op, parameters_of
 from econzoo.models.distributions.inverse_wishart import InverseWishart
@@ -83,6 +84,13 @@ def draw_points(
     return components[labels, 0] + (factors @ noise)[..., 0]
 
 
+def _components_logp(value: Any, mean: Any, kappa: Any, nu: Any, scale: Any, n: Any) -> Any:
+    covariances = pt.specify_shape(value[:, 1:], (None, *scale.type.shape))
+    density = InverseWishart.logp(covariances, nu, scale)
+    density += normal_terms(value[:, 0] - mean, covariances / kappa, pt.arange(n))
+    return pt.where(pt.isnan(density), -np.inf, density).sum()
+
+
 class NormalInverseWishartRV(ComponentsOp, WholeRV):
     """Independent draws from the base measure."""
 
@@ -149,10 +157,7 @@ class NormalInverseWishart(Continuous):
 
     def logp(value: Any, mean: Any, kappa: Any, nu: Any, scale: Any, n: Any) -> TensorVariable:
         """Return the log density of all the components."""
-        covariances = pt.specify_shape(value[:, 1:], (None, *scale.type.shape))
-        density = InverseWishart.logp(covariances, nu, scale)
-        density += normal_terms(value[:, 0] - mean, covariances / kappa, pt.arange(n))
-        density = pt.where(pt.isnan(density), -np.inf, density).sum()
+        density = deferred(_components_logp, value, mean, kappa, nu, scale, n, ndim=0)
         return check_parameters(density, kappa > 0, msg="kappa > 0")
 
 

@@ -1,25 +1,20 @@
 """The factory of the EASI demand system."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
 
-import numpy as np
 import pandas as pd
 import pymc as pm
 
 from econzoo.custom_steps.easi import EASIGibbs, paper_steps
 from econzoo.custom_steps.plan import attach_plan
-from econzoo.models.common import SAMPLERS, check_choice, check_flag, resolve_priors
+from econzoo.data.arguments import check_choice, check_count, check_flag
+from econzoo.models.common import SAMPLERS, resolve_priors
 from econzoo.models.easi_demand import scaling
 from econzoo.models.easi_demand.columns import as_names
+from econzoo.models.easi_demand.first_stage import fit_first_stage
 from econzoo.models.easi_demand.graph import build_graph
 from econzoo.models.easi_demand.priors import EASIPriors
-from econzoo.models.easi_demand.specification import read_survey
-
-
-def _check_count(name: str, value: Any) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-        raise ValueError(f"{name} must be a whole number, at least 1, not {value!r}.")
+from econzoo.models.easi_demand.specification import specify
 
 
 def easi(
@@ -100,8 +95,8 @@ def easi(
     >>> model.coords["good"]
     ('good1', 'good2', 'good3', 'good4')
     """
-    _check_count("degree", degree)
-    _check_count("stored_clusters", stored_clusters)
+    check_count("degree", degree)
+    check_count("stored_clusters", stored_clusters)
     check_choice("errors", errors, ("dp", "normal"))
     check_choice("endogeneity", endogeneity, ("likelihood", "instruments"))
     check_choice("sampler", sampler, SAMPLERS)
@@ -115,27 +110,27 @@ def easi(
         raise ValueError(f"sampler='nuts' cannot handle {obstacle}. Use sampler='auto'.")
     chosen = resolve_priors(priors, EASIPriors)
 
-    survey = read_survey(data, shares, prices, expenditure, demographics, price_index, reference)
-    typical = scaling.typical_shares(survey, chosen)
-    at_reference = typical if survey.reference_row is None else survey.shares[survey.reference_row]
-    frame = scaling.choose_coordinates(survey, chosen, int(degree), interactions, bool(symmetry))
+    spec = specify(data, shares, prices, expenditure, demographics, price_index, reference)
+    typical = scaling.typical_shares(spec, chosen)
+    at_reference = typical if spec.reference_row is None else spec.shares[spec.reference_row]
+    frame = scaling.choose_coordinates(spec, chosen, int(degree), interactions, bool(symmetry))
     stage = None
     if endogeneity == "instruments":
-        stage = scaling.fit_first_stage(survey, frame, typical)
+        stage = fit_first_stage(spec, frame, typical)
         frame = stage.coordinates
     stored = int(stored_clusters) if errors == "dp" else None
     problem = scaling.build_problem(
-        survey, chosen, frame, stage, stored, at_reference if regular else None
+        spec, chosen, frame, stage, stored, at_reference if regular else None
     )
     settings = {
         "errors": errors,
         "regular": bool(regular),
-        "price_columns": survey.price_columns,
-        "reference_row": survey.reference_row,
+        "price_columns": spec.price_columns,
+        "reference_row": spec.reference_row,
         "reference_shares": at_reference,
-        "reference_expenditure": survey.reference_expenditure,
+        "reference_expenditure": spec.reference_expenditure,
         "base_measure": list(problem.base),
         "coordinates": scaling.store_coordinates(frame),
     }
-    model = build_graph(survey, problem, stage, settings)
+    model = build_graph(spec, problem, stage, settings)
     return attach_plan(model, sampler=sampler, fused=EASIGibbs, problem=problem, paper=paper_steps)

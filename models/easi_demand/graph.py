@@ -8,16 +8,16 @@ import pytensor.tensor as pt
 
 from econzoo.custom_steps.kernels.easi.coordinates import UNIT
 from econzoo.custom_steps.kernels.easi.latent import FIRST_STAGE_SD
-from econzoo.custom_steps.kernels.easi.system import Problem
+from econzoo.custom_steps.kernels.easi.problem import Problem
 from econzoo.models.common import new_model, stamp
 from econzoo.models.distributions.bounded_matrix_normal import BoundedMatrixNormal
 from econzoo.models.distributions.chinese_restaurant import ChineseRestaurant
 from econzoo.models.distributions.inverse_wishart import InverseWishart
 from econzoo.models.distributions.normal_mixture import NormalInverseWishart
 from econzoo.models.easi_demand import likelihood
-from econzoo.models.easi_demand.scaling import FirstStage
+from econzoo.models.easi_demand.first_stage import FirstStage
 from econzoo.models.easi_demand.solve import build_system
-from econzoo.models.easi_demand.specification import Survey
+from econzoo.models.easi_demand.specification import Specification
 
 # In the sampler's own coordinates, and of no use in a published table.
 INTERNAL = ["coefficients", "components", "shortfall", "first_stage", "taste_mean", "taste_cov"]
@@ -30,12 +30,12 @@ DIMS = {
 }
 
 
-def _coords(survey: Survey, problem: Problem) -> dict[str, Any]:
-    frame, width = problem.coordinates, len(survey.goods) - 1
+def _coords(spec: Specification, problem: Problem) -> dict[str, Any]:
+    frame, width = problem.coordinates, len(spec.goods) - 1
     sizes = {
         "power": frame.polynomials.shape[1],
         "coefficient": frame.size,
-        "zero": int((survey.shares == 0).sum()),
+        "zero": int((spec.shares == 0).sum()),
         "contrast": width,
         "instrument": len(problem.instruments),
         "control": len(problem.responses),
@@ -45,10 +45,10 @@ def _coords(survey: Survey, problem: Problem) -> dict[str, Any]:
     else:
         sizes |= {"component": problem.stored, "moment": width + 1}
     coords = {
-        "household": survey.households,
-        "good": survey.goods,
-        "price": survey.goods,
-        "demographic": survey.demographic_names,
+        "household": spec.households,
+        "good": spec.goods,
+        "price": spec.goods,
+        "demographic": spec.demographic_names,
     } | {name: np.arange(size) for name, size in sizes.items()}
     return {name: labels for name, labels in coords.items() if len(labels)}
 
@@ -79,23 +79,24 @@ def _clustered_tastes(problem: Problem) -> tuple[Any, Any, Any, Any]:
     dims = ("component", "moment", "contrast")
     components = NormalInverseWishart("components", *problem.base, n=problem.stored, dims=dims)
     pm.Deterministic("n_clusters", cluster.max() + 1)
-    sizes = pt.inc_subtensor(pt.zeros(problem.stored + 1)[pt.minimum(cluster, problem.stored)], 1.0)
+    seats = pt.zeros(problem.stored + 1)[pt.minimum(cluster, problem.stored)]
+    # Adding a scalar would leave compiled code, and the trace's function could not be cached.
+    sizes = pt.inc_subtensor(seats, pt.ones(cluster.shape))
     mean = (sizes[:-1, None] * components[:, 0]).sum(axis=0) / sizes[:-1].sum()
     return cluster, components, concentration, mean
 
 
 def build_graph(
-    survey: Survey, problem: Problem, stage: FirstStage | None, settings: dict[str, Any]
+    spec: Specification, problem: Problem, stage: FirstStage | None, settings: dict[str, Any]
 ) -> pm.Model:
     """The whole model, right by itself under any step method."""
     frame, mixture = problem.coordinates, problem.concentration is not None
-    with new_model(_coords(survey, problem)) as model:
-        stamp("easi", internal=INTERNAL, **settings)
-        prices = pm.Data("log_prices", survey.log_prices, dims=("household", "price"))
-        spending = pm.Data("log_expenditure", survey.log_expenditure, dims="household")
+    with new_model(_coords(spec, problem)) as model:
+        prices = pm.Data("log_prices", spec.log_prices, dims=("household", "price"))
+        spending = pm.Data("log_expenditure", spec.log_expenditure, dims="household")
         traits = None
-        if survey.demographic_names:
-            traits = pm.Data("demographics", survey.demographics, dims=("household", "demographic"))
+        if spec.demographic_names:
+            traits = pm.Data("demographics", spec.demographics, dims=("household", "demographic"))
 
         theta = _coefficients(problem) / UNIT
         tastes = _clustered_tastes if mixture else _normal_tastes
@@ -119,11 +120,11 @@ def build_graph(
         distribution = likelihood.BudgetShares
         if stage is not None:
             distribution = likelihood.InstrumentedShares
-            responses, instruments = stage.build(pt, survey.shares, prices, spending, traits)
+            responses, instruments = stage.build(pt, spec.shares, prices, spending, traits)
             first = pm.Normal("first_stage", 0.0, FIRST_STAGE_SD, dims=("instrument", "control"))
             controls = responses - instruments @ first
             loadings = frame.table(theta)[frame.rows["controls"]]
-            stone = (prices * survey.shares).sum(axis=1)
+            stone = (prices * spec.shares).sum(axis=1)
         kappa, nu, scale = (np.asarray(value, float) for value in problem.base[1:])
         parameters = likelihood.Parameters(
             labels,
@@ -140,5 +141,6 @@ def build_graph(
             loadings,
             stone,
         )
-        distribution("shares", parameters, observed=survey.shares, dims=("household", "good"))
+        distribution("shares", parameters, observed=spec.shares, dims=("household", "good"))
+        stamp("easi", internal=INTERNAL, **settings)
     return model

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from numba import njit
-from pytensor.graph import Apply, Op
+from pytensor.graph import Apply
 from scipy import stats
 from scipy.special import logsumexp
 
 from econzoo.custom_steps.kernels.linalg import cholesky, solve_lower, solve_upper
 from econzoo.custom_steps.kernels.truncated_normal import log_normal_mass
+from econzoo.models.numpy_op import NumpyOp
 
 _POINTS, _NODES = 64, 16
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
@@ -173,16 +174,11 @@ def held_out_terms(
     return logsumexp(terms, axis=1)
 
 
-class HeldOut(Op):
+class HeldOut(NumpyOp):
     """:func:`held_out_terms` in a graph."""
-
-    __props__ = ()
 
     def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, [pt.as_tensor_variable(value) for value in inputs], [pt.dvector()])
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
         outputs[0][0] = held_out_terms(*inputs)
-
-    def __str__(self) -> str:
-        return "econzoo_held_out"

@@ -1,5 +1,6 @@
 """The distribution of censored budget shares under the EASI demand system."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from pymc.logprob.abstract import _logprob
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.variable import TensorVariable
 
+from econzoo.custom_steps.deferred import deferred
 from econzoo.custom_steps.kernels.mixture.components import BaseMeasure
 from econzoo.custom_steps.mixture_graph import MixtureOp
 from econzoo.models.distributions.normal_mixture import draw_points, mixture_terms
@@ -151,7 +153,11 @@ class InstrumentedShares(BudgetShares):
 def _shares_logp(
     op: BudgetSharesRV, values: Any, rng: Any, size: Any, *inputs: Any, **_: Any
 ) -> Any:
-    (value,), given = values, Parameters(*inputs)
+    return deferred(partial(_terms, op), *values, *inputs, ndim=1)
+
+
+def _terms(op: BudgetSharesRV, value: Any, *inputs: Any) -> TensorVariable:
+    given = Parameters(*inputs)
     bought, shortfall = value > 0, op.shortfalls(value, given).sum(axis=1)
     stretch, count = 1.0 + shortfall, bought.sum(axis=1)
     common = -pt.log(pt.abs(pt.linalg.det(given.basis[:-1])))

@@ -14,7 +14,7 @@ from econzoo.models.easi_demand import columns
 
 
 @dataclass(frozen=True)
-class Survey:
+class Specification:
     """One row per household; logs and demographics are zero for the reference household.
 
     ``reference_row`` is its position if it is in the table, and ``reference_expenditure`` its
@@ -64,7 +64,24 @@ def _check_prices(log_prices: np.ndarray, names: list[str]) -> None:
         )
 
 
-def read_survey(
+def _numeraire_price(table: pd.DataFrame, shares: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """The log price that makes p'w equal the log index, which is the last column of ``logs``."""
+    if (none := shares[:, -1] == 0).any():
+        raise ValueError(
+            f"The numeraire's share is zero in {describe_rows(table, none)}, so its price "
+            "cannot be worked out from price_index."
+        )
+    # The index's level would be divided by each household's share, and pass for a price.
+    if np.abs(logs[:, -1]).min() > 1:
+        warnings.warn(
+            "price_index is far from 1 for every household, so the numeraire's price will be "
+            "wrong. With reference=None, divide the index by its value at prices of 1.",
+            stacklevel=4,
+        )
+    return (logs[:, -1] - (shares * logs)[:, :-1].sum(axis=1)) / shares[:, -1]
+
+
+def specify(
     data: Any,
     shares: Any,
     prices: Any,
@@ -72,7 +89,7 @@ def read_survey(
     demographics: Any,
     price_index: Any,
     reference: Any,
-) -> Survey:
+) -> Specification:
     """Read and check the table."""
     table = read_table(data)
     households = storable(list(table.index))
@@ -104,13 +121,7 @@ def read_survey(
             )
     log_prices = logs[:, :-1] - origin[:-1]
     if incomplete:
-        if (none := budget[:, -1] == 0).any():
-            raise ValueError(
-                f"The numeraire's share is zero in {describe_rows(table, none)}, so its price "
-                "cannot be worked out from price_index."
-            )
-        log_prices[:, -1] -= (budget * log_prices)[:, :-1].sum(axis=1)
-        log_prices[:, -1] /= budget[:, -1]
+        log_prices[:, -1] = _numeraire_price(table, budget, log_prices)
     price_names = [str(name) for name in price_names]
     _check_prices(log_prices, price_names)
     if np.ptp(logs[:, -1]) == 0:
@@ -118,7 +129,7 @@ def read_survey(
     relative = log_prices[:, :-1] - log_prices[:, -1:]
     terms = ["Intercept", *price_names[:-1], str(expenditure), *names]
     check_rank(np.column_stack([np.ones(len(table)), relative, logs[:, -1], traits]), terms)
-    return Survey(
+    return Specification(
         households,
         goods,
         price_names[: len(goods) - incomplete],

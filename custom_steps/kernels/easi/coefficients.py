@@ -11,7 +11,8 @@ import numpy as np
 from numba import njit
 from scipy.linalg.blas import dtrsv
 
-from econzoo.custom_steps.kernels.easi.system import Fit, Given, Problem, fit_system, score
+from econzoo.custom_steps.kernels.easi.problem import Problem
+from econzoo.custom_steps.kernels.easi.system import Fit, Given, fit_system, score
 
 
 def newton_step(factor: np.ndarray, gradient: np.ndarray) -> np.ndarray:

@@ -1,110 +1,32 @@
-"""The demand system at given coefficients: its fit, log density, gradient and precision."""
+"""The demand system at given coefficients: its fit, its log density and the gradient of that."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
-from econzoo.custom_steps.kernels.easi.coordinates import Coordinates
-from econzoo.custom_steps.kernels.mixture.components import BaseMeasure
-
-
-@dataclass(frozen=True)
-class Problem:
-    """What the sampler needs of the data and priors; regressors have a column per household.
-
-    Attributes
-    ----------
-    shares, log_prices : numpy.ndarray
-        One row per household.
-    stone : numpy.ndarray
-        Log expenditure less the Stone index, x - p'w.
-    demographics : numpy.ndarray
-        Standardised.
-    concentration : tuple or None
-        The shape and rate of its gamma prior; None for normal errors.
-    stored : int
-        How many components the model holds.
-    ceiling : numpy.ndarray or None
-        Under concavity, the matrix that A's symmetric part may not exceed.
-    responses, instruments : numpy.ndarray
-        The whitened first stage; without rows when the likelihood handles endogeneity.
-    """
-
-    coordinates: Coordinates
-    shares: np.ndarray
-    log_prices: np.ndarray
-    stone: np.ndarray
-    demographics: np.ndarray
-    base: BaseMeasure
-    concentration: tuple[float, float] | None
-    stored: int
-    ceiling: np.ndarray | None
-    responses: np.ndarray
-    instruments: np.ndarray
-
-    @cached_property
-    def prices(self) -> np.ndarray:
-        """Relative log prices."""
-        return self.coordinates.basis.T @ self.log_prices.T
-
-    @cached_property
-    def interacted(self) -> np.ndarray:
-        """The regressors that multiply y."""
-        frame = self.coordinates
-        demographics = self.demographics[: len(frame.scales["D"])] / frame.utility_spread
-        return np.vstack([demographics, self.prices[: len(frame.scales["B"])]])
-
-    @cached_property
-    def leverage(self) -> np.ndarray:
-        """s times the derivative of the Stone index in the latent shares; 0 for no Jacobian."""
-        index = (self.log_prices * self.shares).sum(axis=1, keepdims=True)
-        gaps = (self.log_prices - index) * (self.shares > 0) * (len(self.responses) == 0)
-        return self.coordinates.basis.T @ gaps.T
-
-    @cached_property
-    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        frame = self.coordinates
-        left, right = np.s_[:, None, :, None], np.s_[None, :, None, :]
-        index = frame.index[left] * frame.size + frame.index[right]
-        return index.ravel(), (frame.weight[left] * frame.weight[right]).ravel()
-
-    def exogenous(self, controls: np.ndarray) -> np.ndarray:
-        """The regressors that do not involve y."""
-        return np.vstack([self.demographics, controls, self.prices])
-
-    def regressors(self, utility: np.ndarray, exogenous: np.ndarray) -> np.ndarray:
-        """All regressors at a given y, with one row per household."""
-        polynomials = self.coordinates.polynomials
-        curves = polynomials @ _powers(utility, polynomials.shape[1])
-        return np.vstack([curves, self.interacted * utility, exogenous]).T.copy()
-
-    def precision(self, scatter: np.ndarray, precisions: np.ndarray) -> np.ndarray:
-        """I + sum over clusters of (regressors' scatter) kron (errors' precision), in theta."""
-        count, size = len(scatter), self.coordinates.size
-        entries = scatter.reshape(count, -1).T @ precisions.reshape(count, -1)
-        index, weight = self._pairs
-        total = np.bincount(index, entries.ravel() * weight, size * size).reshape(size, size)
-        return total + np.eye(size)
+from econzoo.custom_steps.kernels.easi.problem import Problem
 
 
 class Fit(NamedTuple):
     """All that depends on the coefficients alone.
 
-    ``slope`` and ``bend`` are the first two derivatives of ``mean`` in y. The Jacobian from a
+    ``slope`` is the derivative of ``mean`` in y, and ``bend`` that of ``tilt``. The Jacobian from a
     household's errors to its data is s^(k-1) (1 + tilt / s).
     """
 
     theta: np.ndarray
-    utility: np.ndarray
-    denominator: np.ndarray
-    powers: np.ndarray
     mean: np.ndarray
     slope: np.ndarray
-    bend: np.ndarray
+    powers: np.ndarray
+    denominator: np.ndarray
     tilt: np.ndarray
+    bend: np.ndarray
+
+    @property
+    def utility(self) -> np.ndarray:
+        """y."""
+        return self.powers[1]
 
 
 class Given(NamedTuple):
@@ -117,62 +39,132 @@ class Given(NamedTuple):
     precisions: np.ndarray
 
 
-def _powers(utility: np.ndarray, count: int) -> np.ndarray:
-    powers = np.ones((count, utility.size))
-    for power in range(1, count):
-        np.multiply(powers[power - 1], utility, out=powers[power])
-    return powers
-
-
-def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return np.einsum("ji,ji->i", left, right)
+@njit(cache=True, fastmath={"contract"}, error_model="numpy")
+def _add_utility(
+    stone: np.ndarray,
+    prices: np.ndarray,
+    leverage: np.ndarray,
+    direct: np.ndarray,
+    interaction: np.ndarray,
+    curve: np.ndarray,
+    mean: np.ndarray,
+    slope: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Find y, add its terms to ``mean`` and ``slope``, and return the rest of a ``Fit``."""
+    width, size = prices.shape
+    powers, denominator = np.ones((curve.shape[1], size)), np.ones(size)
+    tilt, bend, y = np.zeros(size), np.zeros(size), powers[1]
+    for i in range(size):
+        y[i] = stone[i]
+    for j in range(width):
+        for k in range(width):
+            up, down = 0.5 * direct[j, k], 0.5 * interaction[j, k] if len(interaction) else 0.0
+            for i in range(size):
+                product = prices[j, i] * prices[k, i]
+                y[i] += up * product
+                denominator[i] -= down * product
+    for i in range(size):
+        y[i] /= denominator[i]
+    for r in range(2, len(powers)):
+        higher, lower = powers[r], powers[r - 1]
+        for i in range(size):
+            higher[i] = lower[i] * y[i]
+    for j in range(width):
+        level, rise = curve[j, 0], curve[j, 1]
+        for i in range(size):
+            slope[j, i] += rise
+            mean[j, i] += level + slope[j, i] * y[i]
+        for r in range(2, len(powers)):
+            weight = curve[j, r]
+            for i in range(size):
+                term = weight * powers[r - 2, i]
+                mean[j, i] += term * y[i] * y[i]
+                slope[j, i] += r * term * y[i]
+                bend[i] += r * (r - 1) * term * leverage[j, i]
+        for i in range(size):
+            tilt[i] += leverage[j, i] * slope[j, i]
+    for i in range(size):
+        tilt[i] /= denominator[i]
+        bend[i] /= denominator[i]
+    return powers, denominator, tilt, bend
 
 
 def fit_system(problem: Problem, theta: np.ndarray, exogenous: np.ndarray) -> Fit:
     """y = (x - p'w + p'Ap/2) / (1 - p'Bp/2), and the mean of the latent shares at that y."""
-    frame, prices = problem.coordinates, problem.prices
+    frame = problem.coordinates
     table, rows = frame.table(theta), frame.rows
-    denominator = np.ones(problem.stone.size)
-    if frame.has("B"):
-        denominator -= 0.5 * _dot(prices, table[rows["B"]] @ prices)
-    utility = (problem.stone + 0.5 * _dot(prices, table[rows["A"]] @ prices)) / denominator
     curve = table[rows["b"]].T @ frame.polynomials
-    order = np.arange(curve.shape[1])
-    powers = _powers(utility, order.size)
     slope = table[rows["D"].start : rows["B"].stop].T @ problem.interacted
-    mean = slope * utility
-    mean += curve @ powers
-    mean += table[rows["C"].start :].T @ exogenous
-    slope += (curve * order)[:, 1:] @ powers[:-1]
-    bend = (curve * order * (order - 1))[:, 2:] @ powers[:-2]
-    tilt = _dot(problem.leverage, slope) / denominator
-    return Fit(theta, utility, denominator, powers, mean, slope, bend, tilt)
+    mean = table[rows["C"].start :].T @ exogenous
+    households = (problem.stone, problem.prices, problem.leverage)
+    rest = _add_utility(*households, table[rows["A"]], table[rows["B"]], curve, mean, slope)
+    return Fit(theta, mean, slope, *rest)
 
 
-@njit(cache=True, fastmath=True)
+@njit(cache=True, fastmath=True, error_model="numpy")
 def _weigh(
-    errors: np.ndarray, labels: np.ndarray, precisions: np.ndarray, kappa: float, pull: np.ndarray
-) -> None:
-    """pull = precision (error - its cluster's sum / (kappa + size))."""
-    width, n_households = errors.shape
-    centres, sizes = np.zeros((len(precisions), width)), np.zeros(len(precisions))
-    for i in range(n_households):
-        sizes[labels[i]] += 1.0
+    errors: np.ndarray, labels: np.ndarray, precisions: np.ndarray, kappa: float
+) -> np.ndarray:
+    """precision (error - its cluster's sum / (kappa + size)), for each household."""
+    width, size = errors.shape
+    count = len(precisions)
+    centres, sizes = np.zeros((width, count)), np.zeros(count)
+    for i in range(size):
+        m = np.uint64(labels[i])  # unsigned, so that no index is checked for wrapping round
+        sizes[m] += 1.0
         for j in range(width):
-            centres[labels[i], j] += errors[j, i]
-    for m in range(len(precisions)):
+            centres[j, m] += errors[j, i]
+    pull, gap, entries = np.zeros((width, size)), np.empty(size), np.empty(count)
+    for k in range(width):
+        for m in range(count):
+            entries[m] = centres[k, m] / (kappa + sizes[m])
+        for i in range(size):
+            gap[i] = errors[k, i] - entries[np.uint64(labels[i])]
         for j in range(width):
-            centres[m, j] /= kappa + sizes[m]
-    gap = np.empty(width)
-    for i in range(n_households):
-        m = labels[i]
-        for j in range(width):
-            gap[j] = errors[j, i] - centres[m, j]
-        for j in range(width):
+            for m in range(count):
+                entries[m] = precisions[m, j, k]
+            for i in range(size):
+                pull[j, i] += entries[np.uint64(labels[i])] * gap[i]
+    return pull
+
+
+@njit(cache=True, fastmath=True, error_model="numpy")
+def _follow_routes(
+    fit: Fit, prices: np.ndarray, leverage: np.ndarray, volume: np.ndarray, pull: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The gradient in the curves, in each household's slope, and in A and B through y and tilt."""
+    _, _, slope, powers, denominator, tilt, bend = fit
+    width, size = pull.shape
+    curve, in_slope = np.zeros((len(powers), width)), np.empty((width, size))
+    scale, by_direct, by_interaction = np.empty(size), np.empty(size), np.empty(size)
+    for i in range(size):
+        scale[i] = 1.0 / (volume[i] * denominator[i])
+        by_direct[i] = bend[i] * denominator[i] * scale[i]
+    for j in range(width):
+        level = 0.0
+        for i in range(size):
+            in_slope[j, i] = pull[j, i] * powers[1, i] + leverage[j, i] * scale[i]
+            by_direct[i] += pull[j, i] * slope[j, i]
+            level += pull[j, i]
+        curve[0, j] = level
+        for r in range(len(powers) - 1):
             total = 0.0
-            for k in range(width):
-                total += precisions[m, j, k] * gap[k]
-            pull[j, i] = total
+            for i in range(size):
+                total += powers[r, i] * (in_slope[j, i] + r * leverage[j, i] * scale[i])
+            curve[r + 1, j] = total
+    for i in range(size):
+        by_direct[i] /= denominator[i]
+        by_interaction[i] = by_direct[i] * powers[1, i] + tilt[i] * scale[i]
+    forms = np.empty((2, width, width))
+    for j in range(width):
+        for k in range(j + 1):
+            direct = interaction = 0.0
+            for i in range(size):
+                direct += prices[j, i] * prices[k, i] * by_direct[i]
+                interaction += prices[j, i] * prices[k, i] * by_interaction[i]
+            forms[0, j, k] = forms[0, k, j] = 0.5 * direct
+            forms[1, j, k] = forms[1, k, j] = 0.5 * interaction
+    return curve, in_slope, forms
 
 
 def score(problem: Problem, fit: Fit, given: Given) -> tuple[float, np.ndarray]:
@@ -181,25 +173,19 @@ def score(problem: Problem, fit: Fit, given: Given) -> tuple[float, np.ndarray]:
     It is -|theta|^2/2 - sum(error' pull)/2 + sum(log(s + tilt)). The gradient follows each of
     the routes from A and B: through the mean, through y, and through the Jacobian.
     """
-    frame, prices = problem.coordinates, problem.prices
+    frame = problem.coordinates
     volume = given.stretch + fit.tilt
     if not (fit.denominator.min() > 0 and volume.min() > 0):
         return -np.inf, np.zeros(frame.size)
     errors = given.latent - fit.mean
-    pull = np.empty_like(errors)
-    _weigh(errors, given.labels, given.precisions, problem.base.kappa, pull)
+    pull = _weigh(errors, given.labels, given.precisions, problem.base.kappa)
     value = np.log(volume).sum() - 0.5 * (np.vdot(errors, pull) + fit.theta @ fit.theta)
 
-    push = problem.leverage / (volume * fit.denominator)
-    curve = fit.powers @ pull.T
-    curve[1:] += np.arange(1, len(curve))[:, None] * (fit.powers[:-1] @ push.T)
-    interactions = problem.interacted @ (pull * fit.utility + push).T
-    table = np.vstack([frame.polynomials @ curve, interactions, given.exogenous @ pull.T])
-    through_utility = _dot(pull, fit.slope) + _dot(push, fit.bend)
-    half = prices * (0.5 / fit.denominator)
-    table[frame.rows["A"]] += (half * through_utility) @ prices.T
+    curve, in_slope, forms = _follow_routes(fit, problem.prices, problem.leverage, volume, pull)
+    parts = [frame.polynomials @ curve, problem.interacted @ in_slope.T, given.exogenous @ pull.T]
+    table = np.concatenate(parts)
+    table[frame.rows["A"]] += forms[0]
     if frame.has("B"):
-        through_denominator = through_utility * fit.utility + fit.tilt / volume
-        table[frame.rows["B"]] += (half * through_denominator) @ prices.T
+        table[frame.rows["B"]] += forms[1]
     gradient = np.bincount(frame.index.ravel(), (table * frame.weight).ravel(), frame.size)
     return float(value), gradient - fit.theta

@@ -3,6 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import njit
+
+from econzoo.custom_steps.kernels.linalg import cholesky, solve_lower
 
 
 class BaseMeasure(NamedTuple):
@@ -38,30 +41,57 @@ class Moments(NamedTuple):
         return self.products - shrunk[:, :, None] * self.sums[:, None, :]
 
 
+@njit(cache=True)
+def _add_products(rows: np.ndarray, labels: np.ndarray, products: np.ndarray) -> None:
+    """Each cluster's X'X, where X is its rows and a last column of ones."""
+    width = rows.shape[1]
+    ends = np.zeros(len(products) + 1, np.int64)
+    for label in labels:
+        ends[label + 1] += 1
+    for m in range(len(products)):
+        ends[m + 1] += ends[m]
+    ordered = np.empty((labels.size, width + 1))
+    for i in range(labels.size):
+        place = ends[labels[i]]
+        ends[labels[i]] = place + 1
+        for j in range(width):
+            ordered[place, j] = rows[i, j]
+        ordered[place, width] = 1.0
+    begin = 0
+    for m in range(len(products)):
+        members = ordered[begin : ends[m]]
+        if len(members):
+            np.dot(members.T, members, products[m])
+        begin = ends[m]
+
+
 def cluster_moments(rows: np.ndarray, labels: np.ndarray, at_least: int = 0) -> Moments:
     """The moments of the rows in each cluster, padded with empty clusters to ``at_least``."""
-    sizes = np.bincount(labels, minlength=at_least)
-    width = rows.shape[1]
-    sums, products = np.zeros((sizes.size, width)), np.zeros((sizes.size, width, width))
-    if sizes.size and sizes[0] < labels.size:
-        # Labels in the fewest bytes sort by radix, in linear time.
-        order = np.argsort(labels.astype(np.min_scalar_type(sizes.size)), kind="stable")
-        rows = rows.take(order, axis=0)
-    ends, ones = np.cumsum(sizes), np.ones(labels.size)
-    for m in np.flatnonzero(sizes):
-        members = rows[ends[m] - sizes[m] : ends[m]]
-        sums[m], products[m] = ones[: sizes[m]] @ members, members.T @ members
-    return Moments(sizes, sums, products)
+    count, width = max(labels.max(initial=-1) + 1, at_least), rows.shape[1]
+    products = np.zeros((count, width + 1, width + 1))
+    _add_products(np.ascontiguousarray(rows, float), labels, products)
+    return Moments(products[:, -1, -1], products[:, -1, :-1], products[:, :-1, :-1])
+
+
+@njit(cache=True, error_model="numpy")
+def _divide(scales: np.ndarray, bartlett: np.ndarray, squares: np.ndarray) -> None:
+    """Replace each scale C C' by C A'^-1, where Bartlett's A has ``squares`` on its diagonal."""
+    for m in range(len(scales)):
+        factor = cholesky(scales[m])
+        for j in range(len(factor)):
+            bartlett[m, j, j] = np.sqrt(squares[m, j])
+        for j in range(len(factor)):
+            row = solve_lower(bartlett[m], factor[j])
+            for k in range(len(factor)):
+                scales[m, j, k] = row[k]
 
 
 def draw_roots(rng: np.random.Generator, moments: Moments, base: BaseMeasure) -> np.ndarray:
     """R with R R' ~ InverseWishart(nu + n, scale + scatter), from moments about the base's mean."""
-    count, width = moments.sums.shape
-    diagonal = np.arange(width)
-    bartlett = rng.standard_normal((count, width, width)) * (diagonal[:, None] > diagonal)
-    degrees = base.nu + moments.sizes[:, None] - diagonal
-    bartlett[:, diagonal, diagonal] = np.sqrt(rng.chisquare(degrees))
-    return np.linalg.cholesky(base.scale + moments.scatter(base.kappa)) @ np.linalg.inv(bartlett).mT
+    roots = np.ascontiguousarray(base.scale + moments.scatter(base.kappa))
+    degrees = base.nu + moments.sizes[:, None] - np.arange(roots.shape[1])
+    _divide(roots, rng.standard_normal(roots.shape), rng.chisquare(degrees))
+    return roots
 
 
 def draw_means(

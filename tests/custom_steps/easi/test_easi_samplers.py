@@ -11,6 +11,7 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
 from econzoo import data, functionals, models
 from econzoo.custom_steps import ChineseRestaurantGibbs, EASIGibbs
 from econzoo.custom_steps.fused import draw_chain
+from econzoo.custom_steps.kernels.easi.tuning import Tuning
 from econzoo.custom_steps.plan import PaperScheme
 from support.easi import PLAIN, Household, censor, fit, small_model, small_table, survey
 from support.proofs import assert_same_posterior, sample, z_limit
@@ -114,6 +115,27 @@ def test_the_truth_is_recovered_with_zeros_and_two_groups():
     assert (found["cluster"].values == truth["cluster"]).mean() > 0.98
     gap = found["taste"].sel(group=1) - found["taste"].sel(group=0)
     np.testing.assert_allclose(gap.mean(("chain", "draw")), [0, 0, -0.1, 0.1], atol=0.007)
+
+
+def test_an_incomplete_system_recovers_the_truth_from_a_stone_index():
+    drawn = data.simulate_easi(1500, minority=0, random_seed=1)
+    goods, prices = drawn.columns["shares"], drawn.columns["prices"]
+    stone = (drawn.data[goods].to_numpy() * np.log(drawn.data[prices])).sum(axis=1)
+    table = drawn.data.assign(cpi=100 * np.exp(stone)).drop(columns=[goods[-1], prices[-1]])
+    columns = drawn.columns | {"shares": goods[:-1], "prices": prices[:-1]}
+    fitted = chain(models.easi(table, **columns, price_index="cpi", errors="normal"), 300)
+    for name in "ABbCD":
+        assert not far_from_truth(fitted[name], drawn.truth[name]), name
+    assert fitted["A"].std(axis=1).max() < np.abs(drawn.truth["A"]).max() / 5
+
+
+def test_warm_up_gives_more_sweeps_to_more_clusters_and_spares_idle_splits():
+    few, many = Tuning(), Tuning()
+    for _ in range(200):
+        few.learn(0.8, 0, np.arange(100) % 10 // 7)
+        many.learn(0.8, 1, np.arange(100) % 20)
+    assert (few.sweeps, many.sweeps) == (1, 8)
+    assert 0 < few.attempts < 1 < 10 < many.attempts
 
 
 @pytest.mark.parametrize("endogeneity", ["likelihood", "instruments"])
