@@ -32,14 +32,25 @@ def mean_and_error(draws):
     return columns.mean(axis=(1, 2)), np.array(errors)
 
 
+def _bounded(sides):
+    """Both sides' draws under one map, which is nearly linear in their bulk and has no tails."""
+    low, middle, high = np.quantile(np.concatenate([*sides[0], *sides[1]]), [0.1, 0.5, 0.9], axis=0)
+    return [
+        np.tanh((side - middle) / np.maximum(high - low, 1e-6 * abs(middle) + 1e-9))
+        for side in sides
+    ]
+
+
 def assert_same_posterior(first, second, names):
     """Means and mean absolute deviations agree within Monte Carlo error.
 
-    Each side is a sampling result, or a dict of (chain, draw, ...) arrays.
+    Each side is a sampling result, or a dict of (chain, draw, ...) arrays. The draws are bounded
+    first: a short chain that misses a variance's long tail also understates its own error.
     """
     scores = {}
     for name in names:
         sides = [np.asarray(getattr(side, "posterior", side)[name]) for side in (first, second)]
+        sides = _bounded(sides)
         centre = (sides[0].mean(axis=(0, 1)) + sides[1].mean(axis=(0, 1))) / 2
         for label, values in (("mean", sides), ("spread", [np.abs(s - centre) for s in sides])):
             (a, error_a), (b, error_b) = map(mean_and_error, values)
