@@ -11,11 +11,13 @@ from scipy import sparse
 from econzoo.data.arguments import check_choice as check_choice
 from econzoo.data.arguments import check_flag as check_flag
 from econzoo.data.stored import (
+    FINGERPRINTS,
     FORMAT_VARIABLE,
     FORMAT_VERSION,
     ORDER_PREFIX,
     SETTINGS_DIM,
     SPARSE_PARTS,
+    fingerprint,
 )
 
 SAMPLERS = ("auto", "paper", "nuts")
@@ -69,13 +71,18 @@ def new_model(coords: Mapping[str, Any]) -> pm.Model:
 
 
 def stamp(factory: str, **settings: Any) -> None:
-    """Record, in the current model, its factory's name, its settings and the format version."""
+    """Record, in the current model, its factory's name, its settings and the format version.
+
+    Call it last, when the model has all its data.
+    """
     model = pm.modelcontext(None)
+    given = (variable for variable in model.data_vars if hasattr(variable, "get_value"))
+    prints = {variable.name: fingerprint(variable.get_value(borrow=True)) for variable in given}
     # Observations are left free to change in number, for pm.set_data.
     sizes = {d: len(labels) for d, labels in model.coords.items() if labels and d != "observation"}
     for dim, size in sizes.items():
         pm.Data(ORDER_PREFIX + dim, np.arange(size, dtype=np.int32), dims=dim)
-    record = {"model": factory, "dim_sizes": sizes, **settings}
+    record = {"model": factory, "dim_sizes": sizes, FINGERPRINTS: prints, **settings}
     model.add_coord(SETTINGS_DIM, [json.dumps(record, default=lambda value: value.tolist())])
     pm.Data(FORMAT_VARIABLE, np.array([FORMAT_VERSION]), dims=SETTINGS_DIM)
 

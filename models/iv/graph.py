@@ -128,13 +128,6 @@ def build_graph(spec: Specification, problem: IVProblem) -> pm.Model:
         coords["instrument"] = list(spec.instruments)
 
     with new_model(coords) as model:
-        stamp(
-            "spatial_iv",
-            form="reduced" if problem.reduced else "structural",
-            spatial=graph is not None,
-            response=spec.response.name,
-            endogenous=list(spec.endogenous),
-        )
         design = regressors = pm.Data("regressors", problem.regressors, dims=("unit", "term"))
         if m:
             excluded = pm.Data("instruments", spec.excluded.to_numpy(), dims=("unit", "excluded"))
@@ -183,5 +176,12 @@ def build_graph(spec: Specification, problem: IVProblem) -> pm.Model:
             logp=partial(_outcome_logp, graph),
             observed=problem.response,
             dims="unit",
+        )
+        stamp(
+            "spatial_iv",
+            form="reduced" if problem.reduced else "structural",
+            spatial=graph is not None,
+            response=spec.response.name,
+            endogenous=list(spec.endogenous),
         )
     return model

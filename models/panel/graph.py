@@ -47,6 +47,16 @@ def _record(name: str, values: np.ndarray, *dims: str) -> None:
 
 def _record_all(spec: Specification) -> None:
     panel, rule, layout = spec.panel, spec.panel.rule, spec.layout
+    _record("spectrum", np.c_[rule.nodes.real, rule.nodes.imag, rule.counts], "node", "node_part")
+    if panel.weights is not None:
+        links = panel.weights.tocoo()
+        for part, values in zip(SPARSE_PARTS, (links.row, links.col, links.data), strict=True):
+            _record(f"weights_{part}", values, "weights_link")
+    if panel.lags:
+        recent = panel.responses[:, : -panel.lags - 1 : -1]
+        _record("recent_y", np.ascontiguousarray(recent), "unit", "lag", "response")
+    if len(panel.gaps):
+        _record("gap_position", panel.gaps, "gap", "gap_axis")
     stamp(
         "spatial_panel",
         effects=panel.effects,
@@ -59,16 +69,6 @@ def _record_all(spec: Specification) -> None:
         log_determinant_error=rule.error,
         internal=["y_missing"],
     )
-    _record("spectrum", np.c_[rule.nodes.real, rule.nodes.imag, rule.counts], "node", "node_part")
-    if panel.weights is not None:
-        links = panel.weights.tocoo()
-        for part, values in zip(SPARSE_PARTS, (links.row, links.col, links.data), strict=True):
-            _record(f"weights_{part}", values, "weights_link")
-    if panel.lags:
-        recent = panel.responses[:, : -panel.lags - 1 : -1]
-        _record("recent_y", np.ascontiguousarray(recent), "unit", "lag", "response")
-    if len(panel.gaps):
-        _record("gap_position", panel.gaps, "gap", "gap_axis")
 
 
 def _spillovers(panel: Panel, priors: Hyperparameters) -> dict[str, Any]:
@@ -123,7 +123,6 @@ def build_graph(spec: Specification, priors: Hyperparameters) -> pm.Model:
     """The whole joint distribution, right under any sampler."""
     panel = spec.panel
     with new_model(_coords(spec)) as model:
-        _record_all(spec)
         given: dict[str, Any] = {}
         if spec.terms:
             regressors = pm.Data("regressors", panel.regressors, dims=("unit", "time", "term"))
@@ -158,4 +157,5 @@ def build_graph(spec: Specification, priors: Hyperparameters) -> pm.Model:
             observed=observed,
             dims=dims,
         )
+        _record_all(spec)
     return model
