@@ -1,6 +1,7 @@
 """Every model's result can be saved and compared, and is not mistaken for another's."""
 
 import json
+import warnings
 from functools import cache
 
 import arviz as az
@@ -68,6 +69,26 @@ def test_another_models_result_is_named(model):
         ValueError, match=r"needs the result of models\..* was given that of models\."
     ):
         support_of(model).every_functional(idata)
+
+
+def test_data_overwritten_by_a_later_prediction_are_pointed_out(tmp_path):
+    _, idata = fitted("block_rate")
+    groups = {name: read_group(idata, name) for name in ("posterior", "observed_data")}
+    constants = read_group(idata, "constant_data")
+
+    def extended(prices):  # as PyMC 6 leaves it
+        added = {
+            "constant_data": constants.assign(prices=prices),
+            "posterior_predictive": groups["observed_data"],
+        }
+        xr.DataTree.from_dict(groups | added).to_netcdf(tmp_path / "fit.nc")
+        with xr.open_datatree(tmp_path / "fit.nc") as saved:
+            return saved.load()
+
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        functionals.block_rate.overall_elasticity(extended(constants["prices"]), draws=1)
+    with pytest.warns(UserWarning, match="'prices' differ from what the factory was given"):
+        functionals.block_rate.overall_elasticity(extended(1.01 * constants["prices"]), draws=1)
 
 
 def test_a_later_format_asks_for_an_upgrade():
