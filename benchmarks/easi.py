@@ -123,9 +123,7 @@ def main(quick: bool) -> None:
     harness.show("  effective draws", harness.speed_of(posterior, SLOWEST, seconds))
 
     if (gap := check_peer()) > 1e-6:
-        raise RuntimeError(
-            f"The peer has another posterior: its log density is off by {gap}."
-        )
+        raise RuntimeError(f"The peer has another posterior: its log density is off by {gap}.")
     draws, tune = harness.length(quick, *LENGTH)
     ours, theirs = harness.against_nutpie(usual, peer, tuple(SLOWEST), draws, tune)
     harness.show(f"Normal errors, {COMPARED:,} households: EASIGibbs", ours)

@@ -10,13 +10,12 @@ from benchmarks import harness
 from econzoo import data, models, studies
 
 
-def build(survey: Any, index: str | None = None, **options: Any) -> pm.Model:
-    """The model of a simulated survey; with ``index``, the last good's price is withheld."""
-    if index is None:
+def build(survey: Any, indexed: bool = False, **options: Any) -> pm.Model:
+    """The model of a simulated survey, or one that knows an index in place of the last price."""
+    if not indexed:
         return models.easi(survey.data, **survey.columns, **options)
     shares, prices = (survey.data[survey.columns[name]] for name in ("shares", "prices"))
-    weights = (shares if index == "own" else shares.mean()).to_numpy()
-    table = survey.data.assign(cpi=np.exp((weights * np.log(prices)).sum(axis=1)))
+    table = survey.data.assign(cpi=np.exp(np.log(prices) @ shares.mean().to_numpy()))
     columns = survey.columns | {"prices": list(prices)[:-1]}
     return models.easi(table, **columns, price_index="cpi", **options)
 
@@ -28,10 +27,13 @@ CASES = {
     "default": (4, build),
     "normal errors": (4, NORMAL),
     "instruments": (4, partial(NORMAL, endogeneity="instruments")),
-    "index at own shares": (4, partial(NORMAL, index="own")),
-    "index at mean shares": (4, partial(NORMAL, index="mean")),
+    "price index": (4, partial(NORMAL, indexed=True)),
     "two goods": (2, NORMAL),
-    "two goods, index at mean shares": (2, partial(NORMAL, index="mean")),
+    "two goods, price index": (2, partial(NORMAL, indexed=True)),
+    "two goods, price index, instruments": (
+        2,
+        partial(NORMAL, indexed=True, endogeneity="instruments"),
+    ),
 }
 
 

@@ -1,9 +1,8 @@
 """Calibration cases of `easi`, on 20 households and three goods.
 
-Two options are calibrated only under the likelihood that they assume. ``price_index`` is exact when
-the index is each household's own Stone index. The instruments' working likelihood can draw no
-survey: it takes x - p'w as given and the first stage's responses as data of their own, and so does
-their case.
+Two options have working likelihoods that can draw no survey, and are calibrated only under what
+they assume. Both take x - p'w as given. ``price_index`` takes the numeraire's price as given too,
+and the instruments take the first stage's responses as data of their own.
 """
 
 from dataclasses import replace
@@ -19,7 +18,6 @@ from econzoo import models
 from econzoo.custom_steps.kernels.easi.coordinates import UNIT
 from econzoo.custom_steps.kernels.easi.problem import Problem
 from econzoo.custom_steps.plan import find_plan
-from econzoo.models.distributions.normal_mixture import draw_points
 from econzoo.studies import PriorSimulator, Simulation
 
 HOUSEHOLDS = 20
@@ -66,17 +64,23 @@ def simulator(**options: Any) -> PriorSimulator:
 def simulate(random_seed: Any, **options: Any) -> Simulation:
     """Shares from the prior. Passing over some surveys, by their data alone, biases no rank."""
     rng = np.random.default_rng(random_seed)
-    always = [0, 1, 2] if "zeros" in options else [2] if "price_index" in options else []
     while True:
         drawn = simulator(**options)(rng)
         bought = drawn.data["shares"] > 0
-        if bought.any(axis=0).all() and bought[:, always].all():
+        if bought.any(axis=0).all() and (options.get("zeros", True) or bought.all()):
             return drawn
 
 
 def build(simulated: Simulation, **options: Any) -> pm.Model:
     """The model to fit."""
     return model_of(simulated.data["shares"], **options)
+
+
+def build_given(simulated: Simulation, **options: Any) -> pm.Model:
+    """A model whose step is handed the data, since no table would leave the rest as it is."""
+    plan = find_plan(model := model_of(ANY_SHARES, **options))
+    plan.problem = replace(narrowed(plan.problem), **simulated.data)
+    return model
 
 
 def narrowed(problem: Problem) -> Problem:
@@ -92,7 +96,7 @@ def simulate_instruments(random_seed: Any, **options: Any) -> Simulation:
     truth, problem = prior(rng).truth, narrowed(find_plan(prior.model).problem)
     frame, theta = problem.coordinates, truth["coefficients"] / UNIT
     controls = rng.standard_normal(problem.responses.shape)
-    errors = draw_points(rng, truth["cluster"], truth["components"], problem.base)
+    errors = rng.multivariate_normal(truth["taste_mean"], truth["taste_cov"], HOUSEHOLDS)
     errors += controls.T @ frame.table(theta)[frame.rows["controls"]]
     blocks, p, z = frame.natural(theta), LOG_PRICES, TRAIT[:, None]
     y = problem.stone + ((p @ blocks["A"]) * p).sum(axis=1) / 2
@@ -101,13 +105,6 @@ def simulate_instruments(random_seed: Any, **options: Any) -> Simulation:
     shares = np.maximum(latent, 0) / np.maximum(latent, 0).sum(axis=1, keepdims=True)
     responses = truth["first_stage"].T @ problem.instruments + controls
     return Simulation({"shares": shares, "responses": responses}, truth)
-
-
-def build_instruments(simulated: Simulation, **options: Any) -> pm.Model:
-    """A model whose step is handed those data, since no table would lead to them."""
-    plan = find_plan(model := model_of(ANY_SHARES, **options))
-    plan.problem = replace(narrowed(plan.problem), **simulated.data)
-    return model
 
 
 def misfit(values: dict[str, Any], simulated: Simulation) -> dict[str, Any]:
@@ -127,16 +124,15 @@ CASES = [
             "normal errors, no zeros": {"zeros": False},
             "no symmetry, B alone": {"symmetry": False, "interactions": ("prices",)},
             "regular, no interactions": {"regular": True, "interactions": ()},
-            "price index": {"price_index": "stone"},
         }.items()
     ),
+    Case.with_options("price index", simulate, build_given, price_index="stone", **NORMAL),
     Case.with_options(
         "instruments, D alone",
         simulate_instruments,
-        build_instruments,
-        var_names=[*MIXTURE, "first_stage"],
+        build_given,
         endogeneity="instruments",
         interactions=("demographics",),
-        **SHORT | {"draws": 300},
+        **NORMAL | {"var_names": ["coefficients", "b", "taste_cov", "first_stage"]},
     ),
 ]

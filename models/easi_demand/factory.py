@@ -1,5 +1,6 @@
 """The factory of the EASI demand system."""
 
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 
 import pandas as pd
@@ -67,6 +68,7 @@ def easi(
     price_index : str, optional
         The column of a price index of the whole budget, for an incomplete system. The rest of the
         budget becomes the good ``"numeraire"``, or is the last share if that has no price.
+        The index must not be weighted by the household's own shares.
     reference : "median", row label or None
         The household at which p, x and z are zero. The median one has the median of each column,
         the commonest categories and the mean shares. None takes the table as already normalised.
@@ -118,6 +120,12 @@ def easi(
     if endogeneity == "instruments":
         stage = fit_first_stage(spec, frame, typical)
         frame = stage.coordinates
+        if spec.incomplete:
+            warnings.warn(
+                "With price_index the instruments hold the numeraire's price, which is computed "
+                "from the shares, and that biases B. The default endogeneity needs no instruments.",
+                stacklevel=2,
+            )
     stored = int(stored_clusters) if errors == "dp" else None
     problem = scaling.build_problem(
         spec, chosen, frame, stage, stored, at_reference if regular else None

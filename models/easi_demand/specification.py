@@ -18,7 +18,7 @@ class Specification:
     """One row per household; logs and demographics are zero for the reference household.
 
     ``reference_row`` is its position if it is in the table, and ``reference_expenditure`` its
-    expenditure in money.
+    expenditure in money. In an ``incomplete`` system p'w is the log of the price index.
     """
 
     households: pd.Index
@@ -31,6 +31,7 @@ class Specification:
     demographics: np.ndarray
     reference_row: int | None
     reference_expenditure: float
+    incomplete: bool
 
 
 def _reference_row(households: pd.Index, reference: Any) -> int | None:
@@ -140,4 +141,5 @@ def specify(
         traits - middle,
         row,
         float(np.exp(origin[-1])),
+        incomplete,
     )

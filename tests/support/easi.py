@@ -69,7 +69,7 @@ def small_table(n=12, seed=0):
 
 def small_model(table=None, **options):
     defaults = {"degree": 2, "reference": None, "priors": FIXED_PRIORS, "stored_clusters": 2}
-    return models.easi(small_table() if table is None else table, **COLUMNS, **defaults | options)
+    return models.easi(small_table() if table is None else table, **COLUMNS | defaults | options)
 
 
 class Household:

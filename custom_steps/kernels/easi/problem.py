@@ -19,6 +19,8 @@ class Problem:
         One row per household.
     stone : numpy.ndarray
         Log expenditure less the Stone index, x - p'w.
+    jacobian : bool
+        Whether the likelihood allows for the dependence of ``stone`` on the shares.
     demographics : numpy.ndarray
         Standardised.
     concentration : tuple or None
@@ -35,6 +37,7 @@ class Problem:
     shares: np.ndarray
     log_prices: np.ndarray
     stone: np.ndarray
+    jacobian: bool
     demographics: np.ndarray
     base: BaseMeasure
     concentration: tuple[float, float] | None
@@ -59,7 +62,7 @@ class Problem:
     def leverage(self) -> np.ndarray:
         """s times the derivative of the Stone index in the latent shares; 0 for no Jacobian."""
         index = (self.log_prices * self.shares).sum(axis=1, keepdims=True)
-        gaps = (self.log_prices - index) * (self.shares > 0) * (len(self.responses) == 0)
+        gaps = (self.log_prices - index) * (self.shares > 0) * self.jacobian
         return self.coordinates.basis.T @ gaps.T
 
     @cached_property

@@ -16,13 +16,17 @@ OPTIONS = [
     {"errors": "normal", "symmetry": False},
     {"interactions": (), "degree": 1, "regular": True},
     {"endogeneity": "instruments"},
+    {"price_index": "p3", "prices": ["p1", "p2"]},
     {"priors": "paper", "degree": 4, "interactions": "prices"},
 ]
 
 
 def settled(**options):
     """A step in a typical state with every cluster stored, that state, and the joint density."""
-    model = small_model(small_table(40), stored_clusters=40, **options)
+    table = small_table(40)
+    if "price_index" in options:  # everyone buys the numeraire
+        table[["w1", "w2", "w3"]] = table[["w1", "w2", "w3"]] / 2 + [0.0, 0.0, 0.5]
+    model = small_model(table, stored_clusters=40, **options)
     step = EASIGibbs(model=model, rng=1)
     step.load(step.start())
     values = {name: np.array(value) for name, value in step.advance()[0].items()}

@@ -12,7 +12,7 @@ from econzoo import data, functionals, models
 from econzoo.custom_steps import ChineseRestaurantGibbs, EASIGibbs
 from econzoo.custom_steps.fused import draw_chain
 from econzoo.custom_steps.kernels.easi.tuning import Tuning
-from econzoo.custom_steps.plan import PaperScheme
+from econzoo.custom_steps.plan import PaperScheme, find_plan
 from support.easi import PLAIN, Household, censor, fit, small_model, small_table, survey
 from support.proofs import assert_same_posterior, sample, z_limit
 
@@ -117,16 +117,18 @@ def test_the_truth_is_recovered_with_zeros_and_two_groups():
     np.testing.assert_allclose(gap.mean(("chain", "draw")), [0, 0, -0.1, 0.1], atol=0.007)
 
 
-def test_an_incomplete_system_recovers_the_truth_from_a_stone_index():
-    drawn = data.simulate_easi(1500, minority=0, random_seed=1)
+@pytest.mark.parametrize("n_goods", [2, 4])
+def test_an_incomplete_system_recovers_the_truth_from_a_price_index(n_goods):
+    drawn = data.simulate_easi(3000, n_goods=n_goods, minority=0.3, random_seed=1)
     goods, prices = drawn.columns["shares"], drawn.columns["prices"]
-    stone = (drawn.data[goods].to_numpy() * np.log(drawn.data[prices])).sum(axis=1)
-    table = drawn.data.assign(cpi=100 * np.exp(stone)).drop(columns=[goods[-1], prices[-1]])
+    index = np.log(drawn.data[prices]) @ drawn.data[goods].mean().to_numpy()
+    table = drawn.data.assign(cpi=100 * np.exp(index)).drop(columns=[goods[-1], prices[-1]])
     columns = drawn.columns | {"shares": goods[:-1], "prices": prices[:-1]}
-    fitted = chain(models.easi(table, **columns, price_index="cpi", errors="normal"), 300)
+    model = models.easi(table, **columns, price_index="cpi", errors="normal")
+    fitted = chain(model, 200)
     for name in "ABbCD":
         assert not far_from_truth(fitted[name], drawn.truth[name]), name
-    assert fitted["A"].std(axis=1).max() < np.abs(drawn.truth["A"]).max() / 5
+    assert not find_plan(model).problem.leverage.any()
 
 
 def test_warm_up_gives_more_sweeps_to_more_clusters_and_spares_idle_splits():
