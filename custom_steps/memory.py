@@ -10,6 +10,7 @@ import pymc as pm
 
 _GIB = 2**30
 _DEFAULT_TUNE = 1000
+_PER_ROW = {"unit", "household", "observation", "gap"}
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
@@ -47,10 +48,12 @@ def check_storage(model: pm.Model, call: Mapping[str, Any]) -> None:
     if needed <= limit:
         return
     largest = max(sizes, key=sizes.__getitem__)
-    small = [name for name, size in sizes.items() if size * 20 < sizes[largest]]
-    keep = f"keep only the small variables with pm.sample(var_names={small!r}), " if small else ""
+    dims = model.named_vars_to_dims
+    small = [name for name in sizes if _PER_ROW.isdisjoint(dims.get(name, ()))]
+    fewer = 0 < len(small) < len(sizes)
+    keep = f"keep only the parameters with pm.sample(var_names={small!r}), or " if fewer else ""
     raise MemoryError(
         f"Storing {chains} chains of {tune:,} warm-up and {draws:,} kept draws needs about "
         f"{needed / _GIB:,.1f} GiB, and this machine has {limit / _GIB:,.1f} GiB. Most of it is "
-        f"{largest!r}. To store less, {keep}or ask for fewer draws, tune or chains."
+        f"{largest!r}. To store less, {keep}ask for fewer draws, tune or chains."
     )

@@ -15,6 +15,7 @@ from econzoo.custom_steps.plan import PlannedStep
 from econzoo.custom_steps.transforms import Bounds
 from econzoo.functionals import frontier
 from econzoo.functionals.results import read_group
+from support import block_rate, panel
 from support.frontier import small_model, tiny_model
 from support.proofs import mean_and_error, sample, z_limit
 
@@ -172,6 +173,15 @@ def test_with_some_variables_taken_the_rest_go_to_general_steps(monkeypatch):
 def test_a_run_too_large_to_store_says_how_to_store_less(sampler):
     with pytest.raises(MemoryError, match=r"Most of it is 'inefficiency'.*var_names=\[.*'rho'"):
         sample(small_model(sampler=sampler), 10**11)
+
+
+def test_the_advice_keeps_every_parameter_and_no_more():
+    with pytest.raises(
+        MemoryError, match=r"\['beta', 'phi', 'error_cov', 'effect_cov'\]\), or ask"
+    ):
+        sample(panel.build(data.simulate_panel(9, 4, 2, random_seed=1)), 10**11)
+    with pytest.raises(MemoryError, match="To store less, ask for fewer draws"):
+        sample(block_rate.tiny_model(), 10**11)
 
 
 def test_storing_less_is_then_allowed(monkeypatch):
