@@ -21,8 +21,7 @@ def build(survey: Any, indexed: bool = False, **options: Any) -> pm.Model:
 
 
 NORMAL = partial(build, errors="normal")
-# Each case has its number of goods. The last good takes a third of the budget of four, and nine
-# tenths of that of two.
+# Each case has its number of goods.
 CASES = {
     "default": (4, build),
     "normal errors": (4, NORMAL),

@@ -31,6 +31,7 @@ def fit(label: str, model: pm.Model, draws: int, tune: int, chains: int) -> Any:
         harness.show("  own-price elasticities", own.round(2))
     if "n_clusters" in idata.posterior:
         harness.show("  clusters", idata.posterior["n_clusters"].mean("draw").values.round())
+        harness.show("  b, with b[0]", harness.speed_of(idata.posterior, ["b"], seconds))
     return idata
 
 

@@ -75,7 +75,7 @@ def cluster_moments(rows: np.ndarray, labels: np.ndarray, at_least: int = 0) -> 
 
 @njit(cache=True, error_model="numpy")
 def _divide(scales: np.ndarray, bartlett: np.ndarray, squares: np.ndarray) -> None:
-    """Replace each scale C C' by C A'^-1, where Bartlett's A has ``squares`` on its diagonal."""
+    """Replace each scale C C' by C A'^-1, where Bartlett's lower A has diagonal sqrt(squares)."""
     for m in range(len(scales)):
         factor = cholesky(scales[m])
         for j in range(len(factor)):
