@@ -1,7 +1,7 @@
 from .block_rate import BlockRateGibbs as BlockRateGibbs
 from .chinese_restaurant import ChineseRestaurantGibbs as ChineseRestaurantGibbs
 from .easi import EASIGibbs as EASIGibbs
-from .frontier import FrontierGibbs as FrontierGibbs
+from .frontier.gibbs import FrontierGibbs as FrontierGibbs
 from .guided_walk import GuidedWalkMetropolis as GuidedWalkMetropolis
 from .iv.gibbs import IVGibbs as IVGibbs
 from .panel.gibbs import PanelGibbs as PanelGibbs

@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from econzoo.data.arguments import check_count
 from econzoo.data.labels import match_labels
 from econzoo.functionals.frontier import efficiency
 from econzoo.functionals.results import read_result
@@ -56,8 +57,8 @@ def ranking(
         The probability of the central intervals.
     ax : matplotlib.axes.Axes, optional
     """
-    if ends is not None and (not isinstance(ends, int | np.integer) or ends < 1):
-        raise ValueError(f"ends must be a whole number above zero, not {ends!r}.")
+    if ends is not None:
+        check_count("ends", ends)
     lower, mean, upper = interval(_by_unit(idata, measure, time, draws), prob)
     order = np.argsort(-mean.to_numpy(), kind="stable")
     places = np.arange(1, order.size + 1)

@@ -1,27 +1,62 @@
-"""Calibration of the spatial frontier: nine units on a grid, over three periods."""
+"""Calibration of the spatial frontier: nine units over three periods, on a grid or in cliques."""
 
+import dataclasses
 import warnings
 from functools import cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.calibration import Case
-from econzoo import data, models, studies
+from econzoo import custom_steps, data, models, studies
+from econzoo.custom_steps.kernels.frontier.hamiltonian import HOLD
+from econzoo.custom_steps.plan import find_plan
 
 PRIORS = models.FrontierPriors(
     median_efficiency=0.8, inefficiency_shape=4.0, beta_sd=1.0, noise_scale=0.3, effect_scale=0.3
 )
+FAINT = dataclasses.replace(PRIORS, median_efficiency=0.95)  # where the levels are held
 FIRMS = data.simulate_frontier(units=9, periods=3, random_seed=0)
+_CLIQUE = np.array([0, 1, 0, 0, 1, 0, 1, 0, 1])
+WEIGHTS = {
+    "grid": FIRMS.weights,
+    "cliques": pd.DataFrame((_CLIQUE[:, None] == _CLIQUE) - np.eye(9)),
+    # Each looks ahead, unevenly. The eighth also looks back to the first, and the last to no one.
+    "one-way": pd.DataFrame(np.eye(9, k=1) + 2 * np.eye(9, k=2) + np.eye(9, k=-7) * (_CLIQUE == 0)),
+    "none": None,
+}
 
 
-def _model(y: Any = None, rows: str = "time > 0", **options: Any) -> Any:
-    table = FIRMS.data.query(rows)
-    defaults = {"kind": "cost", "weights": FIRMS.weights, "unit": "unit", "time": "time"}
+class _TenSweeps(custom_steps.FrontierGibbs):
+    """A slow chain is run again, longer. Left to add sweeps too, it would cost twice as much."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(sweeps=10, **options)
+
+
+class _AsInLargeCliques(_TenSweeps):
+    """Always exchanges inefficiency within cliques, and holds their levels."""
+
+    def prepare(self) -> None:
+        super().prepare()
+        self.groups.exchange_below[:] = np.inf
+
+    def advance(self) -> Any:
+        self.tuning.values[HOLD] = 1.0
+        return super().advance()
+
+
+def _model(
+    y: Any = None, rows: str = "time > 0", weights: str = "grid", origin: float = 0, **options: Any
+) -> Any:
+    table = FIRMS.data.assign(x=FIRMS.data["x"] + origin).query(rows)
+    layout = {"weights": WEIGHTS[weights], "unit": "unit", "time": "time"}
+    defaults = {"kind": "cost", "priors": PRIORS, **layout}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="The (least-squares )?residuals")
         table = table if y is None else table.assign(y=y)
-        return models.spatial_frontier("y ~ x", table, priors=PRIORS, **defaults | options)
+        return models.spatial_frontier("y ~ x", table, **defaults | options)
 
 
 @cache
@@ -29,12 +64,20 @@ def _simulator(**options: Any) -> studies.PriorSimulator:
     return studies.PriorSimulator(_model(**options))
 
 
-def simulate(random_seed: Any, **options: Any) -> studies.Simulation:
+def simulate(random_seed: Any, force: str = "", **options: Any) -> studies.Simulation:
     return _simulator(**options)(random_seed)
 
 
-def build(simulated: studies.Simulation, **options: Any) -> Any:
-    return _model(simulated.data["y"], **options)
+def build(simulated: studies.Simulation, force: str = "", **options: Any) -> Any:
+    """``force`` takes a path that the sampler would seldom choose for so few units."""
+    model = _model(simulated.data["y"], **options)
+    plan = find_plan(model)
+    if options or force:
+        plan.fused = _AsInLargeCliques if force == "large cliques" else _TenSweeps
+    if force == "iteration":
+        pattern = plan.problem.pattern._replace(factor_cost=np.inf)
+        plan.problem = dataclasses.replace(plan.problem, pattern=pattern)
+    return model
 
 
 def derive(values: dict[str, np.ndarray], simulated: studies.Simulation) -> dict[str, np.ndarray]:
@@ -53,9 +96,9 @@ def _case(name: str, without: tuple[str, ...] = (), **options: Any) -> Case:
         build,
         var_names=kept,
         derive=derive,
-        draws=300,
-        tune=100,
-        max_thin=3,
+        draws=150 if options else 200,
+        tune=25 if options else 100,
+        max_thin=4,
         **options,
     )
 
@@ -63,14 +106,36 @@ def _case(name: str, without: tuple[str, ...] = (), **options: Any) -> Case:
 CASES = [
     _case("default"),
     _case(
-        "production, half-normal, Mundlak, rho positive",
+        "production, half-normal, Mundlak, rho positive, iterating",
         kind="production",
         inefficiency="halfnormal",
         effects="mundlak",
         spillover="positive",
+        force="iteration",
     ),
-    _case("time-invariant", time_varying=False),
-    _case("gaps, constraints", rows="(unit + time) % 4 != 0", constraints=("0 <= x <= 1",)),
-    _case("no weights or effects", ("rho", "sigma_effect"), weights=None, effects="none"),
-    _case("cross-section", ("sigma_effect",), rows="time == 1", time=None),
+    _case(
+        "time-invariant, one-way weights, iterating",
+        time_varying=False,
+        weights="one-way",
+        force="iteration",
+    ),
+    _case(
+        "gaps, constraints, as in large cliques",
+        rows="(unit + time) % 4 != 0",
+        constraints=("0 <= x <= 1",),
+        weights="cliques",
+        spillover="positive",
+        priors=FAINT,
+        force="large cliques",
+    ),
+    _case(
+        "no weights or effects, x far from zero",
+        ("rho", "sigma_effect"),
+        weights="none",
+        effects="none",
+        origin=2000,
+    ),
+    _case(
+        "cross-section, cliques", ("sigma_effect",), rows="time == 1", time=None, weights="cliques"
+    ),
 ]

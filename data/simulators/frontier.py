@@ -9,6 +9,8 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
+from econzoo.data.arguments import check_choice, check_count
+
 _MEAN_INEFFICIENCY = {1: 0.25, 2: 0.1}
 
 
@@ -55,16 +57,15 @@ def simulate_frontier(
     """
     from libpysal.weights import W, lat2W
 
-    for name, value, choices in (
-        ("scenario", scenario, (1, 2)),
-        ("kind", kind, ("cost", "production")),
-        ("inefficiency", inefficiency, ("exponential", "halfnormal")),
-        ("contiguity", contiguity, ("queen", "rook")),
-    ):
-        if value not in choices:
-            raise ValueError(f"{name} must be one of {choices}, not {value!r}.")
-    if units < 2 or periods < 1 or not -1 < rho < 1:
-        raise ValueError("This needs at least 2 units and 1 period, and rho between -1 and 1.")
+    if scenario not in _MEAN_INEFFICIENCY:  # a NumPy integer will do
+        raise ValueError(f"scenario must be 1 or 2, not {scenario!r}.")
+    check_choice("kind", kind, ("cost", "production"))
+    check_choice("inefficiency", inefficiency, ("exponential", "halfnormal"))
+    check_choice("contiguity", contiguity, ("queen", "rook"))
+    check_count("units", units, 2)
+    check_count("periods", periods)
+    if not -1 < rho < 1:
+        raise ValueError(f"rho must lie between -1 and 1, not {rho!r}.")
     rng = np.random.default_rng(random_seed)
     side = math.ceil(math.sqrt(units))
     grid = lat2W(side, side, rook=contiguity == "rook").neighbors

@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
+
+from econzoo.data.spectrum import symmetric_form
 
 # About 1 GiB of indices and values.
 _MOST_ENTRIES = 25_000_000
@@ -25,6 +28,10 @@ class Pattern(NamedTuple):
     ``later`` names the units, eliminated after it, that they refer to. ``upper`` and ``lower``
     hold W and W' in that pattern. ``earlier`` lists, for each k, the entries that refer to
     ``order[k]``: its ``index`` is the unit they belong to, and its ``value`` their position.
+
+    If W only averages over the other members of each unit's group, as with villages or industries,
+    ``cliques`` lists each group's members, with their one weight in ``value``. I - rho W then has
+    an inverse in closed form, and the factors' pattern is empty. Otherwise there are no cliques.
     """
 
     weights: Links
@@ -37,6 +44,8 @@ class Pattern(NamedTuple):
     lower: np.ndarray
     earlier: Links
     factor_cost: float
+    symmetric: bool  # whether W was standardised from a symmetric matrix
+    cliques: Links
 
 
 def _links(matrix: sparse.sparray, dtype: type = float) -> Links:
@@ -44,6 +53,17 @@ def _links(matrix: sparse.sparray, dtype: type = float) -> Links:
     return Links(
         rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data.astype(dtype)
     )
+
+
+def _cliques(weights: sparse.csr_array) -> Links:
+    component = connected_components(weights, directed=False)[1]
+    sizes, links = np.bincount(component), np.diff(weights.indptr)
+    complete = weights.nnz > 0 and np.array_equal(links, sizes[component] - 1)
+    if not (complete and np.allclose(weights.data * np.repeat(links, links), 1, 0, 1e-14)):
+        component = sizes = np.zeros(0, int)
+    start, members = np.r_[0, np.cumsum(sizes)], np.argsort(component, kind="stable")
+    weight = (sizes > 1) / np.maximum(sizes - 1, 1)
+    return Links(start.astype(np.uint32), members.astype(np.uint32), weight)
 
 
 def _fill_reducing_order(linked: sparse.csr_array) -> np.ndarray:
@@ -75,8 +95,8 @@ def _filled_rows(linked: sparse.csr_array) -> list[np.ndarray]:
 
 def analyse(weights: sparse.csr_array) -> Pattern:
     """Prepare to solve with I - rho W, for row-standardised W with an empty diagonal."""
-    size = weights.shape[0]
-    linked = sparse.csr_array(abs(weights) + abs(weights.T))
+    size, cliques = weights.shape[0], _cliques(weights)
+    linked = sparse.csr_array((size, size) if cliques.value.size else abs(weights) + abs(weights.T))
     order = _fill_reducing_order(linked)
     rows = _filled_rows(linked[order][:, order])
     counts = np.array([row.size for row in rows])
@@ -99,4 +119,6 @@ def analyse(weights: sparse.csr_array) -> Pattern:
         lower=lower,
         earlier=earlier._replace(index=order[earlier.index].astype(np.uint32)),
         factor_cost=float((counts.astype(float) ** 2).sum()),
+        symmetric=symmetric_form(weights) is not None,
+        cliques=cliques,
     )

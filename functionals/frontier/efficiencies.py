@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from econzoo.data.arguments import check_choice
+from econzoo.data.spillovers.factors import new_factors
 from econzoo.data.spillovers.pattern import analyse
-from econzoo.data.spillovers.solver import inverse_diagonal, new_factors, solve
+from econzoo.data.spillovers.solver import inverse_diagonal, solve
 from econzoo.functionals.progress import when_slow
 from econzoo.functionals.results import Result, read_result
-from econzoo.models.common import check_choice
 
 
 def _own(result: Result) -> xr.DataArray:
@@ -41,10 +42,10 @@ def _spread(
     right = np.ones((units, scores.shape[2] + 1))
     for draw in when_slow(range(rho.size), "Efficiency", progressbar):
         right[:, :-1] = scores[draw]
-        solved = solve(pattern, factors, float(rho[draw]), right, False)
+        solved = solve(pattern, factors, rho[draw], right)
         absolute[draw] = solved[:, :-1] / solved[:, -1:]
         if with_direct:
-            weight[draw] = inverse_diagonal(pattern, factors, float(rho[draw])) / solved[:, -1]
+            weight[draw] = inverse_diagonal(pattern, factors, rho[draw]) / solved[:, -1]
     return own.copy(data=absolute.reshape(own.shape)), own_weight.copy(
         data=weight.reshape(own_weight.shape)
     )

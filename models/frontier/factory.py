@@ -4,18 +4,19 @@ from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 from scipy import sparse
 
-from econzoo.custom_steps.frontier import FrontierGibbs, FrontierProblem
-from econzoo.custom_steps.guided_walk import GuidedWalkMetropolis
+from econzoo.custom_steps.frontier.gibbs import FrontierGibbs
+from econzoo.custom_steps.frontier.paper import paper_steps
+from econzoo.custom_steps.frontier.problem import FrontierProblem, recode
 from econzoo.custom_steps.kernels.frontier.types import Prior
 from econzoo.custom_steps.plan import attach_plan
-from econzoo.custom_steps.truncated_normal import TruncatedNormalBlock
-from econzoo.data.constraints import Constraints
+from econzoo.data.arguments import check_choice
 from econzoo.data.spillovers.pattern import analyse
-from econzoo.models.common import SAMPLERS, check_choice, resolve_priors
+from econzoo.models.common import SAMPLERS, resolve_priors
 from econzoo.models.distributions.constrained_normal import independent_rows
 from econzoo.models.frontier.graph import build_graph
 from econzoo.models.frontier.priors import FrontierPriors, Hyperparameters, scale_priors
@@ -102,16 +103,19 @@ def spatial_frontier(
         sampler=sampler,
         fused=FrontierGibbs,
         problem=_problem(spec, prior),
-        paper=partial(_paper_steps, constraints=spec.constraints),
+        paper=partial(paper_steps, constraints=spec.constraints),
     )
 
 
 def _problem(spec: Specification, prior: Hyperparameters) -> FrontierProblem:
     units, limits = len(spec.layout.units), spec.constraints
     weights = sparse.csr_array((units, units)) if spec.weights is None else spec.weights
+    recoding = recode(spec.x)
+    decoding = np.linalg.inv(recoding)
+    root = prior.beta_root @ decoding
     return FrontierProblem(
         y=spec.y,
-        x=spec.x,
+        x=spec.x @ decoding,
         unit=spec.unit,
         slot=spec.slot,
         shape=spec.layout.shape if spec.varies else (units,),
@@ -119,9 +123,9 @@ def _problem(spec: Specification, prior: Hyperparameters) -> FrontierProblem:
         weights=weights,
         pattern=analyse(weights),
         prior=Prior(
-            beta_mean=prior.beta_mean,
-            beta_precision=prior.beta_root.T @ prior.beta_root,
-            constraint=limits.matrix,
+            beta_mean=recoding @ prior.beta_mean,
+            beta_precision=root.T @ root,
+            constraint=limits.matrix @ decoding,
             lower=limits.lower,
             upper=limits.upper,
             shape=prior.shape,
@@ -132,21 +136,6 @@ def _problem(spec: Specification, prior: Hyperparameters) -> FrontierProblem:
             rho_upper=spec.rho_bounds[1],
             half_normal=spec.half_normal,
         ),
-        beta_start=spec.beta_start,
+        beta_start=recoding @ spec.beta_start,
+        recoding=recoding,
     )
-
-
-def _paper_steps(model: pm.Model, constraints: Constraints) -> list[Any]:
-    """Normal conditionals for the coefficients and effects, and guided walks for the rest."""
-
-    def present(*names: str) -> list[Any]:
-        return [model[name] for name in names if name in model.named_vars]
-
-    shared = {"model": model, "initial_point": model.initial_point()}
-    limits = (constraints.matrix, constraints.lower, constraints.upper)
-    steps = [TruncatedNormalBlock(present("beta"), *(limits if len(limits[0]) else ()), **shared)]
-    if effect := present("effect"):
-        steps.append(TruncatedNormalBlock(effect, **shared))
-    scales = present("mean_inefficiency", "sigma_noise", "sigma_effect")
-    walks = (scales, present("rho"), present("inefficiency"))
-    return steps + [GuidedWalkMetropolis(group, **shared) for group in walks if group]

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse, stats
 
+from econzoo.custom_steps.frontier.problem import means_by
+from econzoo.data.arguments import check_choice, check_flag
 from econzoo.data.constraints import Constraints, read_constraints
 from econzoo.data.formulas import check_rank, read_design, read_response, split_formula
 from econzoo.data.layout import Layout, read_layout
 from econzoo.data.spectrum import spatial_bounds
 from econzoo.data.tables import read_table
 from econzoo.data.weights import read_weights, row_standardise
-from econzoo.models.common import check_choice, check_flag
 
 _WIDEST_LOG_RESIDUAL = 3.0
 
@@ -71,18 +72,15 @@ class Specification:
         return self.time if self.varies else np.zeros_like(self.time)
 
 
-def _unit_means(values: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    return np.bincount(unit, values)[unit] / np.bincount(unit)[unit]
-
-
 def _add_unit_means(
     x: np.ndarray, terms: tuple[str, ...], unit: np.ndarray
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """Mundlak's terms, except those that add nothing: constants within or between units."""
-    for term, column in zip(terms, x.T, strict=True):
-        wider, named = np.column_stack([x, _unit_means(column, unit)]), (*terms, f"mean({term})")
+    _, means = means_by(unit, unit.max() + 1, x)
+    for term, column, mean in zip(terms, x.T, means[unit].T, strict=True):
+        wider, named = np.column_stack([x, mean]), (*terms, f"mean({term})")
         # The means of a centred trend are rounding errors, which would pass for a regressor.
-        if np.abs(wider[:, -1]).max() < 1e-10 * np.abs(column).max():
+        if np.abs(mean).max() < 1e-10 * np.abs(column).max():
             continue
         try:
             check_rank(wider, named)
@@ -94,11 +92,11 @@ def _add_unit_means(
 
 def _warn_of_wrong_skew(spec: Specification, residuals: np.ndarray) -> None:
     """Inefficiency skews a cost's residuals to the right, and an output's to the left."""
-    means = _unit_means(residuals, spec.unit)
+    count, means = means_by(spec.unit, len(spec.layout.units), residuals[:, None])
     if not spec.varies:
-        residuals = means[np.unique(spec.unit, return_index=True)[1]]
-    elif spec.has_effects and np.median(np.bincount(spec.unit)) >= 3:
-        residuals = residuals - means  # two deviations from their mean have no skew
+        residuals = means[count > 0, 0]
+    elif spec.has_effects and np.median(count) >= 3:
+        residuals = residuals - means[spec.unit, 0]  # two deviations from their mean have no skew
     skew = float(stats.skew(residuals)) if np.ptp(residuals) > 0 else 0.0
     error = np.sqrt(6 / len(residuals))
     if spec.sign * skew < -error:

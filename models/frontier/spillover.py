@@ -9,8 +9,9 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply
 from scipy import sparse
 
+from econzoo.data.spillovers.factors import new_factors
 from econzoo.data.spillovers.pattern import Pattern, analyse
-from econzoo.data.spillovers.solver import new_factors, solve
+from econzoo.data.spillovers.solver import solve
 from econzoo.models.numpy_op import NumpyOp
 
 
@@ -41,8 +42,7 @@ class Spill(NumpyOp):
     def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
         rho, own, *links = inputs
         pattern = pattern_of(len(own), *links)
-        right = np.array(own, dtype=float, order="C")
-        outputs[0][0] = solve(pattern, new_factors(pattern), float(rho), right, self.transposed)
+        outputs[0][0] = solve(pattern, new_factors(pattern), rho, own, self.transposed)
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[True], [True], [False], [False], [False]]

@@ -1,11 +1,13 @@
 """Small frontiers, and their density written out with dense algebra."""
 
+import dataclasses
 import warnings
 
 import numpy as np
 import pandas as pd
 
 from econzoo import data, functionals, models
+from econzoo.custom_steps.plan import find_plan
 
 PARAMETERS = ["beta", "rho", "mean_inefficiency", "sigma_noise", "sigma_effect"]
 PRIORS = models.FrontierPriors(
@@ -27,12 +29,18 @@ def lopsided_weights():
     return pd.DataFrame(matrix)
 
 
+def clique_weights():
+    """Nine units in mixed order: a clique of six, a pair, and an island."""
+    group = np.array([0, 1, 0, 0, 2, 0, 1, 0, 0])
+    return pd.DataFrame((group[:, None] == group) - np.eye(9))
+
+
 def standardised(weights):
     matrix = weights.to_numpy()
     return matrix / np.maximum(matrix.sum(axis=1, keepdims=True), 1e-300)
 
 
-def small_model(gaps=False, cross_section=False, **options):
+def small_model(gaps=False, cross_section=False, iterate=False, **options):
     """Nine units over three periods; with gaps, one of them is never observed."""
     table = data.simulate_frontier(units=9, periods=3, random_seed=3).data
     if gaps:
@@ -43,7 +51,12 @@ def small_model(gaps=False, cross_section=False, **options):
         table, defaults["time"] = table[table["time"] == 1], None
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="The least-squares residuals are skewed")
-        return models.spatial_frontier("y ~ x", table, unit="unit", **defaults | options)
+        model = models.spatial_frontier("y ~ x", table, unit="unit", **defaults | options)
+    if iterate:  # as on a large map
+        plan = find_plan(model)
+        pattern = plan.problem.pattern._replace(factor_cost=np.inf)
+        plan.problem = dataclasses.replace(plan.problem, pattern=pattern)
+    return model
 
 
 VARIANTS = {
@@ -56,7 +69,13 @@ VARIANTS = {
     "time-invariant, gaps": {"time_varying": False, "gaps": True, "spillover": "positive"},
     "cross-section": {"cross_section": True, "inefficiency": "halfnormal"},
     "no weights or effects": {"weights": None, "effects": "none"},
-    "constrained, gaps": {"constraints": ["0 <= x <= 1.2"], "gaps": True},
+    "constrained, gaps, iterating": {
+        "constraints": ["0 <= x <= 1.2"],
+        "gaps": True,
+        "iterate": True,
+    },
+    "cliques, gaps": {"weights": clique_weights(), "gaps": True},
+    "cliques, half-normal": {"weights": clique_weights(), "inefficiency": "halfnormal"},
 }
 
 

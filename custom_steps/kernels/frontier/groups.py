@@ -35,6 +35,15 @@ class Groups(NamedTuple):
 
     member: np.ndarray  # (unit,) its group; the other units share a last, unscaled one
     size: np.ndarray  # (group,) units, without that last group
+    exchange_below: np.ndarray  # (unit,) the lambda / sigma below which its clique exchanges e
+
+
+@njit(cache=True, error_model="numpy")
+def rescale(groups: Groups, factor: np.ndarray, values: np.ndarray) -> None:
+    """Multiply each cell's value by the factor of its (group, slot)."""
+    for i in range(values.shape[0]):
+        for t in range(values.shape[1]):
+            values[i, t] *= factor[groups.member[i], t]
 
 
 @njit(cache=True, error_model="numpy")
@@ -174,8 +183,6 @@ def update_groups(
     state.scalars[MEAN] *= ratio
     for k in range(state.beta.size):
         state.beta[k] -= shift * directions.intercept[k]
-    for i in range(state.own.shape[0]):
-        for t in range(state.own.shape[1]):
-            state.own[i, t] *= factor[groups.member[i], t]
-            state.total[i, t] *= factor[groups.member[i], t]
+    rescale(groups, factor, state.own)
+    rescale(groups, factor, state.total)
     return accepted / _LEVEL_STEPS

@@ -1,4 +1,4 @@
-"""A short Hamiltonian trajectory for the parameters, under the density of ``transport``."""
+"""Moves of the parameters under the density of ``transport``: a short Hamiltonian trajectory."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from econzoo.custom_steps.kernels.frontier.transport import Frame, evaluate
+from econzoo.custom_steps.kernels.frontier.groups import Groups
+from econzoo.custom_steps.kernels.frontier.levels import fix_levels
+from econzoo.custom_steps.kernels.frontier.transport import BETWEEN, FIRST, LAST, Frame, evaluate
 from econzoo.custom_steps.kernels.frontier.types import (
     EFFECT,
     FLOOR,
@@ -20,27 +22,36 @@ from econzoo.custom_steps.kernels.frontier.types import (
     cell_residuals,
 )
 from econzoo.custom_steps.kernels.linalg import cholesky, solve_lower, solve_upper
+from econzoo.data.spillovers.factors import Factors
 from econzoo.data.spillovers.pattern import Pattern
-from econzoo.data.spillovers.solver import Factors
 
 # Positions in Tuning.values.
-LEAP, LEVEL_STEP, ROUNDS = range(3)
+LEAP, LEVEL_STEP, HOLD, ROUNDS = range(4)
 
 # In whitened units, a little over a quarter of an orbit.
 _LENGTH = 1.8
 _MOST_LEAPS = 8
+# Leaves the force within about 0.02 of its standard deviation, on maps of any size.
+_SLACK = 10.0
 
 
 class Tuning(NamedTuple):
-    """What warm-up adapts: the mass matrix, two step sizes, and a count of its rounds."""
+    """What warm-up adapts."""
 
     mass: np.ndarray
-    values: np.ndarray
+    values: np.ndarray  # two step sizes, how often holding the levels looked right, and a count
+    last_gradient: np.ndarray
 
 
 @njit(cache=True, error_model="numpy")
 def fix_frame(
-    rng: np.random.Generator, cells: Cells, directions: Directions, prior: Prior, state: State
+    rng: np.random.Generator,
+    cells: Cells,
+    groups: Groups,
+    directions: Directions,
+    prior: Prior,
+    state: State,
+    hold: bool,
 ) -> tuple[Frame, np.ndarray]:
     """The frame around ``state``, without its scores yet, and the position of ``state`` in it."""
     units, slots = cells.count.shape
@@ -67,19 +78,26 @@ def fix_frame(
     position[free + MEAN] = math.log(state.scalars[MEAN])
     position[free + NOISE] = math.log(noise)
     position[free + EFFECT] = 0.5 * math.log(pooled_variance) if pooled else 0.0
-    scores = np.empty(units * slots)
-    return Frame(beta, residual.reshape(share.size), share, scores, pooled, spare), position
+    carried = state.own.copy()
+    levels = fix_levels(rng, groups, rho, carried) if hold else np.empty((0, slots))
+    residuals, scores = residual.reshape(share.size), carried.reshape(share.size)
+    return Frame(beta, residuals, share, scores, levels, pooled, spare, _SLACK), position
 
 
 @njit(cache=True, error_model="numpy")
-def _learn_mass(tuning: Tuning, gradient: np.ndarray, whitened: np.ndarray) -> None:
-    """At equilibrium the gradient's outer product averages to the curvature.
+def _learn_mass(tuning: Tuning, factor: np.ndarray, gradient: np.ndarray) -> None:
+    """At equilibrium the gradient's variance is the curvature.
 
-    Early rounds are forgotten, and a huge gradient, as at a poor start, counts as a large one.
+    It is taken from successive differences: the steady pull on a chain that is still far away
+    would pass for curvature, and slow it to a crawl. Early rounds are forgotten, and a huge
+    difference counts as a large one.
     """
-    size, length = gradient.size, 0.0
+    size, length, change = gradient.size, 0.0, np.empty(gradient.size)
     for j in range(size):
-        length += whitened[j] ** 2
+        change[j] = math.sqrt(0.5) * (gradient[j] - tuning.last_gradient[j])
+        tuning.last_gradient[j] = gradient[j]
+    for whitened in solve_lower(factor, change):
+        length += whitened**2
     if not length < np.inf:
         return
     rate = 3.0 / (tuning.values[ROUNDS] + 12.0 * size)
@@ -87,16 +105,39 @@ def _learn_mass(tuning: Tuning, gradient: np.ndarray, whitened: np.ndarray) -> N
     for j in range(size):
         if gradient[j] != 0.0:  # a parameter that this model lacks keeps its unit mass
             for k in range(size):
-                tuning.mass[j, k] += weight * gradient[j] * gradient[k] - rate * tuning.mass[j, k]
+                tuning.mass[j, k] += weight * change[j] * change[k] - rate * tuning.mass[j, k]
             tuning.mass[j, j] *= 1.0 + 1e-9
 
 
 @njit(cache=True, error_model="numpy")
+def _copy(state: State) -> State:
+    return State(
+        state.beta.copy(), state.scalars.copy(), state.effect, state.own.copy(), state.total.copy()
+    )
+
+
+@njit(cache=True, error_model="numpy")
+def _settle(rng: np.random.Generator, gain: float, trial: State, state: State) -> None:
+    """Move to ``trial`` with probability exp(gain)."""
+    if -rng.standard_exponential() < gain:
+        for k in range(state.beta.size):
+            state.beta[k] = trial.beta[k]
+        for k in range(state.scalars.size):
+            state.scalars[k] = trial.scalars[k]
+        for i in range(state.own.shape[0]):
+            for t in range(state.own.shape[1]):
+                state.own[i, t] = max(trial.own[i, t], FLOOR)
+                state.total[i, t] = trial.total[i, t]
+
+
+# Inlined, since each level of calls compiles again all that lies below it.
+@njit(cache=True, error_model="numpy", inline="always")
 def update_jointly(
     rng: np.random.Generator,
     cells: Cells,
     pattern: Pattern,
     factors: Factors,
+    groups: Groups,
     directions: Directions,
     prior: Prior,
     state: State,
@@ -107,11 +148,10 @@ def update_jointly(
 
     With one cell per unit, the effects must be drawn again before they are next used.
     """
-    frame, position = fix_frame(rng, cells, directions, prior, state)
+    hold = tuning.values[HOLD] > 0.9  # where it is wrong, it costs more than it gains where right
+    frame, position = fix_frame(rng, cells, groups, directions, prior, state, hold)
     size = position.size
-    trial = State(
-        state.beta.copy(), state.scalars.copy(), state.effect, state.own.copy(), state.total.copy()
-    )
+    trial = _copy(state)
     gradient, momentum = np.empty(size), np.empty(size)
     factor = cholesky(tuning.mass)
     leap = tuning.values[LEAP] * (0.85 + 0.3 * rng.random())
@@ -122,14 +162,25 @@ def update_jointly(
         momentum[j] = rng.standard_normal()
         gain += 0.5 * momentum[j] ** 2
     for count in range(leaps + 1):
+        stage = FIRST if count == 0 else LAST if count == leaps else BETWEEN
         density = evaluate(
-            position, cells, pattern, factors, directions, frame, prior, trial, gradient, count == 0
+            position,
+            cells,
+            pattern,
+            factors,
+            groups,
+            directions,
+            frame,
+            prior,
+            trial,
+            gradient,
+            stage,
         )
         force = solve_lower(factor, gradient)
         if count == 0:
             gain -= density
             if tune:
-                _learn_mass(tuning, gradient, force)
+                _learn_mass(tuning, factor, gradient)
         if not abs(density) < np.inf:
             return 0.0
         for j in range(size):
@@ -143,13 +194,46 @@ def update_jointly(
     for j in range(size):
         gain -= 0.5 * momentum[j] ** 2
 
-    if -rng.standard_exponential() < gain:
-        for k in range(state.beta.size):
-            state.beta[k] = trial.beta[k]
-        for k in range(state.scalars.size):
-            state.scalars[k] = trial.scalars[k]
-        for i in range(state.own.shape[0]):
-            for t in range(state.own.shape[1]):
-                state.own[i, t] = max(trial.own[i, t], FLOOR)
-                state.total[i, t] = trial.total[i, t]
+    _settle(rng, gain, trial, state)
     return math.exp(min(gain, 0.0)) if gain > -np.inf else 0.0
+
+
+@njit(cache=True, error_model="numpy", inline="always")
+def jump_noise(
+    rng: np.random.Generator,
+    cells: Cells,
+    pattern: Pattern,
+    factors: Factors,
+    groups: Groups,
+    directions: Directions,
+    prior: Prior,
+    state: State,
+) -> None:
+    """A long random step in log sigma alone, with the inefficiencies carried along.
+
+    A few observations may allow a sigma near zero. There the frontier meets hard walls, which end
+    every trajectory. With one cell per unit, the effects must be drawn again as above.
+    """
+    frame, position = fix_frame(rng, cells, groups, directions, prior, state, np.bool_(False))
+    trial, gradient, gain = _copy(state), np.empty(position.size), 0.0
+    free = directions.basis.shape[1]
+    for stage in (np.int64(FIRST), np.int64(LAST)):
+        if stage == LAST:
+            position[free + NOISE] += rng.standard_normal() * math.exp(2.0 * rng.random() - 1.0)
+        density = evaluate(
+            position,
+            cells,
+            pattern,
+            factors,
+            groups,
+            directions,
+            frame,
+            prior,
+            trial,
+            gradient,
+            stage,
+        )
+        if not abs(density) < np.inf:
+            return
+        gain = density - gain
+    _settle(rng, gain, trial, state)

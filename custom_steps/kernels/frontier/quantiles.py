@@ -38,7 +38,7 @@ def score_of(w: float, t: float) -> float:
 
 @njit(cache=True, error_model="numpy", inline="always")
 def value_of(z: float, t: float) -> tuple[float, float, float, float]:
-    """w for a score z; then dw/dz, dw/dt, and the derivative of log(dw/dz) in t."""
+    """w for a score z; then dw/dz, and the derivatives in t of log(w) and log(dw/dz)."""
     m, s, m_slope, s_slope = _centre(t)
     y = s * z
     root = math.sqrt(y * y + 4.0 * m * m)
@@ -46,4 +46,4 @@ def value_of(z: float, t: float) -> tuple[float, float, float, float]:
     w = 0.5 * large if y > 0.0 else 2.0 * m * m / large
     w_slope = (s_slope * y + 2.0 * m * m * m_slope / w) * inverse
     root_slope = (s_slope * y * y + 4.0 * m * m * m_slope) * inverse * inverse
-    return w, s * w * inverse, w * w_slope, s_slope + w_slope - root_slope
+    return w, s * w * inverse, w_slope, s_slope + w_slope - root_slope

@@ -7,10 +7,12 @@ from numba import njit
 
 from econzoo.custom_steps.kernels.frontier.groups import Groups, update_groups
 from econzoo.custom_steps.kernels.frontier.hamiltonian import (
+    HOLD,
     LEAP,
     LEVEL_STEP,
     ROUNDS,
     Tuning,
+    jump_noise,
     update_jointly,
 )
 from econzoo.custom_steps.kernels.frontier.inefficiency import update_inefficiencies
@@ -19,11 +21,20 @@ from econzoo.custom_steps.kernels.frontier.parameters import (
     update_effects_and_noise,
     update_mean_inefficiency,
 )
-from econzoo.custom_steps.kernels.frontier.types import Cells, Directions, Prior, State
+from econzoo.custom_steps.kernels.frontier.types import (
+    MEAN,
+    NOISE,
+    RHO,
+    Cells,
+    Directions,
+    Prior,
+    State,
+)
+from econzoo.data.spillovers.factors import Factors
 from econzoo.data.spillovers.pattern import Pattern
-from econzoo.data.spillovers.solver import Factors
 
 _LEAP_TARGET, _LEVEL_TARGET = 0.7, 0.44
+_FEW_OBSERVATIONS = 300
 
 
 @njit(cache=True, error_model="numpy")
@@ -44,11 +55,13 @@ def sweep(
     values, accepted = tuning.values, 0.0
     for _ in range(sweeps):
         chance = update_jointly(
-            rng, cells, pattern, factors, directions, prior, state, tuning, tune
+            rng, cells, pattern, factors, groups, directions, prior, state, tuning, tune
         )
         accepted += chance
+        if cells.observations <= _FEW_OBSERVATIONS:
+            jump_noise(rng, cells, pattern, factors, groups, directions, prior, state)
         # These three do not read the effects, which the fourth then draws afresh.
-        update_inefficiencies(rng, cells, pattern.transposed, prior, state)
+        update_inefficiencies(rng, cells, pattern, groups.exchange_below, prior, state)
         update_mean_inefficiency(rng, prior, state)
         update_coefficients(rng, cells, prior, state)
         update_effects_and_noise(rng, cells, prior, state)
@@ -60,4 +73,8 @@ def sweep(
             rate = (values[ROUNDS] + 5.0) ** -0.6
             values[LEAP] = min(1.0, values[LEAP] * math.exp(rate * (chance - _LEAP_TARGET)))
             values[LEVEL_STEP] *= math.exp(2.0 * rate * (moved - _LEVEL_TARGET))
+            # Holding pays where the data see the cliques' levels, but not their members' own e.
+            signal, rho = state.scalars[MEAN] / state.scalars[NOISE], state.scalars[RHO]
+            hold = pattern.cliques.value.size > 0 and 1.5 * (1.0 - rho) < signal < 0.7
+            values[HOLD] += rate * (hold - values[HOLD])
     return accepted / sweeps

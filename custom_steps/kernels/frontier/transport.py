@@ -18,6 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from econzoo.custom_steps.kernels.frontier.groups import Groups
+from econzoo.custom_steps.kernels.frontier.levels import pull_back_levels, restore_levels
 from econzoo.custom_steps.kernels.frontier.quantiles import score_of, value_of
 from econzoo.custom_steps.kernels.frontier.types import (
     EFFECT,
@@ -31,11 +33,15 @@ from econzoo.custom_steps.kernels.frontier.types import (
     own_density,
     within_squares,
 )
+from econzoo.data.spillovers.factors import Factors
 from econzoo.data.spillovers.pattern import Pattern
-from econzoo.data.spillovers.solver import Factors, multiply, solve
+from econzoo.data.spillovers.solver import TOLERANCE, multiply, refine
 
 # Sums may be reordered, but infinities and NaNs must survive to be rejected.
 _FAST = {"reassoc", "contract", "arcp", "nsz"}
+
+# Where on a trajectory a position is. Only at its ends does the density count.
+FIRST, BETWEEN, LAST = range(3)
 
 
 class Frame(NamedTuple):
@@ -48,9 +54,11 @@ class Frame(NamedTuple):
     beta: np.ndarray  # with the mean of u added to the frontier's level
     residual: np.ndarray  # (cell,) y - x'beta - a at that beta
     share: np.ndarray  # (cell,) a cell's noise variance, as a share of sigma^2
-    scores: np.ndarray  # (cell,) z
+    scores: np.ndarray  # (cell,) z; until the first evaluation, the values of e to be carried
+    levels: np.ndarray  # (group, slot), or empty if they are not held
     pooled: bool  # whether the effects are integrated out
     spare: float  # observations beyond one per cell
+    slack: float  # scales the tolerance of the solutions that only steer
 
 
 @njit(cache=True, error_model="numpy")
@@ -104,20 +112,23 @@ def evaluate(
     cells: Cells,
     pattern: Pattern,
     factors: Factors,
+    groups: Groups,
     directions: Directions,
     frame: Frame,
     prior: Prior,
     state: State,
     gradient: np.ndarray,
-    anchor: bool,
+    stage: int,
 ) -> float:
     """The log density at a position. Writes its gradient, and sets ``state`` to it.
 
-    With ``anchor``, ``state`` is already there, and the scores are first computed from it.
+    At the ``FIRST`` stage ``state`` is already there, and the scores are computed from it. What
+    only steers may be solved roughly: any force that depends on the position alone leaves a
+    trajectory reversible.
     """
     shape, size, beta, scalars = state.own.shape, state.own.size, state.beta, state.scalars
     basis, free = directions.basis, directions.basis.shape[1]
-    if not anchor:
+    if stage != FIRST:
         width = prior.rho_upper - prior.rho_lower
         scalars[RHO] = prior.rho_lower + width / (1.0 + math.exp(-position[free + RHO]))
         for which in range(MEAN, EFFECT + frame.pooled):
@@ -149,20 +160,30 @@ def evaluate(
         weight[c] = 1.0 / (variance * share[c] + pooled)
         sd[c] = 1.0 / math.sqrt(weight[c] + p)
         t[c] = ((r[c] - rho * lagged[c]) * weight[c] - q) * sd[c]
-    if anchor:
+    if stage == FIRST:
         for c in range(size):
-            scores[c] = score_of(own[c] / sd[c], t[c])
+            scores[c] = score_of(scores[c] / sd[c], t[c])
     stretch, w_t, stretch_t = np.empty(size), np.empty(size), np.empty(size)
     for c in range(size):
         w, dz, w_t[c], stretch_t[c] = value_of(scores[c], t[c])
         own[c] = sd[c] * w
         # de/dz, times the noise density's own factor.
         stretch[c] = dz * sd[c] * math.sqrt(weight[c])
-    solved = total if anchor else solve(pattern, factors, rho, state.own, plain).reshape(size)
+    density, by_log_factor = 0.0, frame.levels
+    if frame.levels.size:
+        density, by_log_factor = restore_levels(groups, frame.levels, rho, state.own)
+    # The gradient is a sum over cells of terms that cancel, the more so the less the noise.
+    rough = frame.slack * variance / (variance + expected**2) / math.sqrt(size)
+    rough = min(max(rough, TOLERANCE), 0.01)
+    if stage == BETWEEN:
+        for c in range(size):
+            total[c] = own[c] + expected - mean
+    if stage != FIRST:
+        tolerance = rough if stage == BETWEEN else TOLERANCE
+        refine(pattern, factors, rho, state.own, state.total, plain, tolerance)
     average = 0.0
     for c in range(size):
-        total[c] = solved[c]
-        average += solved[c] / size
+        average += total[c] / size
     for k in range(beta.size):
         beta[k] -= average * directions.intercept[k]
 
@@ -176,29 +197,37 @@ def evaluate(
         own_sum += own[c]
         own_squares += own[c] * own[c]
     within, beta_slope = within_squares(cells, beta) / variance, np.empty(beta.size)
-    density = _sum_of_logs(stretch) - 0.5 * (squares + within + frame.spare * math.log(variance))
+    density += _sum_of_logs(stretch) - 0.5 * (squares + within + frame.spare * math.log(variance))
     density -= q * own_sum + 0.5 * p * own_squares + size * math.log(mean)
     density += _beta_terms(cells, prior, state, beta_slope)
 
     # The chain rule, backwards: through u and e, to t and sd, to the residuals.
     for k in range(beta.size):
         by_average -= beta_slope[k] * directions.intercept[k]
-    by_total = np.empty(size)
+    by_total, adjoint = np.empty(size), np.empty(size)
     for c in range(size):
-        by_total[c] = pull[c] + by_average / size
-    adjoint = solve(pattern, factors, rho, by_total.reshape(shape), transposed).reshape(size)
+        by_total[c] = adjoint[c] = pull[c] + by_average / size
+    refine(
+        pattern, factors, rho, by_total.reshape(shape), adjoint.reshape(shape), transposed, rough
+    )
     # W u is (u - e) / rho. The gradient only steers, so its loss at rho = 0 harms nothing.
     per_rho = 1.0 / rho if abs(rho) > 1e-9 else 0.0
-    by_filtered = np.empty(size)
+    by_filtered, by_log_own = np.empty(size), np.empty(size)
     by_rho = by_mean = by_noise = by_effect = by_expected = 0.0
     for c in range(size):
-        by_own = adjoint[c] - q - p * own[c]
-        by_t = by_own * sd[c] * w_t[c] + stretch_t[c]
-        by_log_sd = by_own * own[c] + 1.0 + by_t * t[c]
+        by_log_own[c] = (adjoint[c] - q - p * own[c]) * own[c]
+        by_rho += adjoint[c] * (total[c] - own[c]) * per_rho
+    if frame.levels.size:
+        by_rho += pull_back_levels(
+            groups, frame.levels, rho, state.own, by_log_factor, by_log_own.reshape(shape)
+        )
+    for c in range(size):
+        by_t = by_log_own[c] * w_t[c] + stretch_t[c]
+        by_log_sd = by_log_own[c] + 1.0 + by_t * t[c]
         by_filtered[c] = by_t * sd[c] * weight[c]
         by_weight = by_t * sd[c] * (r[c] - rho * lagged[c]) - 0.5 * by_log_sd * sd[c] * sd[c]
         by_variance = 0.5 * (pull[c] * pull[c] - weight[c]) - by_weight * weight[c] * weight[c]
-        by_rho += adjoint[c] * (total[c] - own[c]) * per_rho - by_filtered[c] * lagged[c]
+        by_rho -= by_filtered[c] * lagged[c]
         by_mean += by_t * sd[c] * q + by_log_sd * sd[c] * sd[c] * p
         by_noise += by_variance * share[c]
         by_effect += by_variance

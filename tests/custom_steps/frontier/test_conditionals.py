@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 from econzoo.custom_steps import FrontierGibbs
 from econzoo.custom_steps.kernels.frontier import (
@@ -22,6 +22,7 @@ from econzoo.custom_steps.kernels.frontier.types import (
     own_density,
 )
 from support.frontier import VARIANTS, small_model
+from support.proofs import FALSE_ALARM
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -87,7 +88,7 @@ def test_coefficients(bench):
 def test_inefficiencies(bench, rho):
     if bench.prior.rho_lower == 0 and rho < 0:
         rho = 0.2
-    pattern, cells = bench.step.problem.pattern, bench.cells
+    pattern = bench.step.problem.pattern
     weights = bench.step.problem.weights.toarray()
     for i in range(9):
         state = bench.state(rho=rho)
@@ -96,12 +97,7 @@ def test_inefficiencies(bench, rho):
         b, c, lowest, highest = inefficiency.prior_of_shift(
             *pattern.transposed, state.own, i, t, state.scalars[RHO], q, p
         )
-        residual = (cell_residuals(cells, state.beta) - state.total)[i]
-        noise, effect = state.scalars[[NOISE, EFFECT]] ** 2
-        pooling = effect / (noise + cells.unit_count[i] * effect)
-        linear, precision = inefficiency.likelihood_of_shift(
-            cells.count[i, t], residual[t], cells.count[i] @ residual, pooling, 1 / noise
-        )
+        linear, precision = likelihood_of_shift(bench, state, i, t)
         column = (np.eye(9) - state.scalars[RHO] * weights)[:, i]
         for end in (lowest, highest):
             assert np.isinf(end) or (state.own[:, t] + end * column).min() == pytest.approx(
@@ -112,6 +108,54 @@ def test_inefficiencies(bench, rho):
         bench.state(rho=rho, inefficiency=own)
         expected = (b + linear) * d - 0.5 * (c + precision) * d**2
         assert bench.without_effects() - before == pytest.approx(expected, abs=1e-8)
+
+
+def likelihood_of_shift(bench, state, i, t):
+    cells, (noise, effect) = bench.cells, state.scalars[[NOISE, EFFECT]] ** 2
+    residual = (cell_residuals(cells, state.beta) - state.total)[i]
+    pooling = effect / (noise + cells.unit_count[i] * effect)
+    return inefficiency.likelihood_of_shift(
+        cells.count[i, t], residual[t], cells.count[i] @ residual, pooling, 1 / noise
+    )
+
+
+def test_shifting_all_of_a_units_periods(bench):
+    cells, problem = bench.cells, bench.step.problem
+    for i in range(9):
+        state = bench.state()
+        before, density = bench.without_effects(), (bench.prior.half_normal, state.scalars[MEAN])
+        unit_sum = cells.count[i] @ (cell_residuals(cells, state.beta) - state.total)[i]
+        b, c, lowest, highest = inefficiency.conditional_of_unit_shift(
+            problem.pattern.transposed,
+            state,
+            i,
+            cells.unit_count[i],
+            unit_sum,
+            *own_density(*density),
+        )
+        column = (np.eye(9) - state.scalars[RHO] * problem.weights.toarray())[:, [i]]
+        for end in (lowest, highest):
+            assert np.isinf(end) or (state.own + end * column).min() == pytest.approx(0, abs=1e-12)
+        d = 0.5 * min(highest, 0.2)
+        bench.state(inefficiency=state.own + d * column)
+        assert bench.without_effects() - before == pytest.approx(b * d - 0.5 * c * d**2, abs=1e-8)
+
+
+@pytest.mark.parametrize("bench", [name for name in VARIANTS if "cliques" in name], indirect=True)
+@pytest.mark.parametrize("rho", [0.7, -0.6])
+def test_exchanges_within_a_clique(bench, rho):
+    members = np.flatnonzero(bench.step.groups.exchange_below)
+    assert members.tolist() == [0, 2, 3, 5, 7, 8]
+    for i, j in zip(members, np.roll(members, 1), strict=True):
+        state, t = bench.state(rho=rho), i % 3
+        before, own = bench.without_effects(), state.own.copy()
+        _, p = own_density(bench.prior.half_normal, state.scalars[MEAN])
+        both = (likelihood_of_shift(bench, state, k, t) for k in (i, j))
+        gap, reach, d = own[i, t] - own[j, t], 1 / (1 + rho / 5), own[j, t] / 2
+        b, c = inefficiency.conditional_of_exchange(*both, gap, reach, p)
+        own[[i, j], t] += d, -d
+        bench.state(rho=rho, inefficiency=own)
+        assert bench.without_effects() - before == pytest.approx(b * d - 0.5 * c * d**2, abs=1e-8)
 
 
 def test_trading_the_groups_level_against_the_frontiers(bench):
@@ -139,25 +183,34 @@ def test_trading_the_groups_level_against_the_frontiers(bench):
     assert kernel[1] - kernel[0] == pytest.approx(bench.joint() - before + jacobian, abs=1e-8)
 
 
-def test_the_joint_move_and_its_gradient(bench):
+@pytest.mark.parametrize("hold", [False, True])
+def test_the_joint_move_and_its_gradient(bench, hold):
     step, prior, state = bench.step, bench.prior, bench.state()
-    frame, position = hamiltonian.fix_frame(step.rng, bench.cells, step.directions, prior, state)
+    shared = (step.groups, step.directions)
+    frame, position = hamiltonian.fix_frame(step.rng, bench.cells, *shared, prior, state, hold)
+    frame = frame._replace(slack=0.0)
     gradient, own = np.empty_like(position), state.own.copy()
 
-    def density(at, anchor=False):
-        fixed = (bench.cells, step.problem.pattern, step.factors, step.directions, frame, prior)
-        return transport.evaluate(at, *fixed, state, gradient, anchor)
+    def density(at, stage=transport.LAST, frame=frame):
+        fixed = (bench.cells, step.problem.pattern, step.factors, *shared, frame, prior)
+        return transport.evaluate(at, *fixed, state, gradient, stage)
 
     def by_model(at):
         """The model's density, with the drawn gaps, and every Jacobian by finite differences."""
         ends = []
         for change in (1e-6, -2e-6, 1e-6):
             frame.scores[:] += change
-            density(at)
+            density(at, frame=frame._replace(levels=frame.levels[:0]))
             ends.append(state.own.copy())
-        total = (
-            np.log((ends[0] - ends[1]) / 2e-6).sum() + np.log(state.scalars[[MEAN, NOISE]]).sum()
-        )
+        density(at)
+        factor = state.own / ends[2]
+        total = np.log(factor * (ends[0] - ends[1]) / 2e-6).sum()
+        total += np.log(state.scalars[[MEAN, NOISE]]).sum()
+        for g, size in enumerate(step.groups.size if hold else ()):
+            inside = step.groups.member == g
+            level = state.own[inside].sum(axis=0) / (1 - state.scalars[RHO])
+            np.testing.assert_allclose(level, frame.levels[g])
+            total += stats.norm.logpdf(np.log(factor[inside][0]), 0, 2 / np.sqrt(size)).sum()
         if prior.rho_upper > prior.rho_lower:
             total += np.log((state.scalars[RHO] - prior.rho_lower) * (1 - state.scalars[RHO]))
         gaps = (
@@ -171,7 +224,7 @@ def test_the_joint_move_and_its_gradient(bench):
             return total + np.log(state.scalars[EFFECT]) + bench.without_effects()
         return total + bench.joint()
 
-    start = density(position, anchor=True)
+    start = density(position, transport.FIRST)
     np.testing.assert_allclose(state.own, own, rtol=1e-10)
     moved = position + np.linspace(-0.2, 0.3, position.size)
     assert density(moved) - start == pytest.approx(by_model(moved) - by_model(position), abs=1e-5)
@@ -185,3 +238,18 @@ def test_the_joint_move_and_its_gradient(bench):
 def test_plain_sample_picks_the_fused_step():
     _, selected = pm.sampling.mcmc.assign_step_methods(small_model())
     assert list(selected) == [FrontierGibbs]
+
+
+@pytest.mark.parametrize(
+    ("linear", "precision", "lowest", "highest"),
+    [(3, 4, -0.1, 0.2), (1, 4, 0, 0.6), (2, 9, -0.2, np.inf), (-30, 9, 0, 2), (-2, 0, -1, 3)],
+)
+def test_each_way_of_drawing_along_a_line(linear, precision, lowest, highest):
+    rng = np.random.default_rng(3)
+    line = tuple(map(float, (linear, precision, lowest, highest)))
+    draws = [inefficiency._draw(rng, *line) for _ in range(10_000)]
+    grid = np.linspace(lowest, min(highest, 5), 20_001)
+    mass = integrate.cumulative_trapezoid(
+        np.exp(linear * grid - 0.5 * precision * grid**2), grid, initial=0
+    )
+    assert stats.kstest(np.interp(draws, grid, mass / mass[-1]), "uniform").pvalue > FALSE_ALARM

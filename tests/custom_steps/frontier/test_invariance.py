@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from econzoo.custom_steps import FrontierGibbs
-from econzoo.custom_steps.frontier import summarise
+from econzoo.custom_steps.frontier.problem import summarise
 from econzoo.custom_steps.fused import draw_chain
+from econzoo.custom_steps.kernels.frontier.hamiltonian import HOLD
 from support.frontier import VARIANTS, small_model
 from support.proofs import is_invariant
 
@@ -68,11 +69,12 @@ def statistics(values, y, problem):
     return np.tanh(np.array(row) / 5)
 
 
-def survives(options, spoil=lambda problem: problem):
+def survives(options, spoil=lambda problem: problem, hold=False):
     step = FrontierGibbs(model=small_model(**options), sweeps=12)
     truth, rng = step.problem, np.random.default_rng(7)
     draw_chain(step, 1, tune=50, random_seed=rng)  # tuned once, on other data, and then fixed
-    step.problem = spoil(truth)
+    step.problem, step.tuning.values[HOLD] = spoil(truth), hold
+    step.groups.exchange_below[:] *= 10  # nine units would seldom exchange otherwise
     before, after = [], []
     for _ in range(REPLICATIONS):
         values, y = from_the_prior(rng, truth)
@@ -86,6 +88,10 @@ def survives(options, spoil=lambda problem: problem):
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_the_sampler_leaves_the_joint_distribution_alone(variant):
     assert survives(VARIANTS[variant])
+
+
+def test_so_it_does_with_the_levels_held():
+    assert survives(VARIANTS["cliques, gaps"], hold=True)
 
 
 def test_a_planted_error_is_caught():

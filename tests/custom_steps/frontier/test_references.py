@@ -76,6 +76,14 @@ def test_correlations_of_the_papers_tables_1_and_2(scenario, published):
     assert np.mean(correlations) == pytest.approx(published, abs=0.03)
 
 
+def test_warm_up_does_not_crawl_on_many_units():
+    firms = data.simulate_frontier(units=2500, periods=10, rho=0.8, random_seed=1)
+    layout = {"weights": firms.weights, "unit": "unit", "time": "time"}
+    model = models.spatial_frontier("y ~ x", firms.data, kind="cost", **layout)
+    [rho] = draw_chain(model, 1, tune=40, random_seed=1, var_names=["rho"])["rho"]
+    assert rho == pytest.approx(0.8, abs=0.03)  # five posterior standard deviations
+
+
 def test_rice_farms():
     farms, villages = data.load_rice_farms()
     formula = "log(goutput) ~ log(size) + log(seed) + log(urea) + log(totlabor)"

@@ -10,7 +10,10 @@ from econzoo.custom_steps.plan import find_plan
 from support.frontier import VARIANTS, lopsided_weights, small_model, standardised
 from support.proofs import sample, z_limit
 
-W = standardised(lopsided_weights())
+
+def dense_weights(variant):
+    weights = VARIANTS[variant].get("weights")
+    return standardised(lopsided_weights() if weights is None else weights)
 
 
 def some_values(model):
@@ -25,8 +28,9 @@ def terms(model, values, **options):
     return logp({variable.name: values[variable.name] for variable in model.free_RVs})
 
 
-def total_of(values):
-    return np.linalg.solve(np.eye(9) - values["rho"] * W, values["inefficiency"].reshape(9, -1))
+def total_of(values, variant):
+    spread = np.eye(9) - values["rho"] * dense_weights(variant)
+    return np.linalg.solve(spread, values["inefficiency"].reshape(9, -1))
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
@@ -35,7 +39,7 @@ def test_the_likelihood_is_the_papers(variant):
     values, problem = some_values(model), find_plan(model).problem
     sign = -1 if VARIANTS[variant].get("kind") == "production" else 1
     fitted = problem.x @ values["beta"] + values["effect"][problem.unit]
-    fitted += sign * total_of(values)[problem.unit, problem.slot]
+    fitted += sign * total_of(values, variant)[problem.unit, problem.slot]
     expected = stats.norm.logpdf(problem.y, fitted, values["sigma_noise"]).sum()
     assert terms(model, values, vars=["y"]) == pytest.approx(expected)
 
@@ -45,7 +49,7 @@ def test_pointwise_terms_are_densities_given_the_other_observations(variant):
     model = small_model(**VARIANTS[variant])
     values, problem = some_values(model), find_plan(model).problem
     [found] = terms(model, values, vars=["y"], sum=False)
-    total, mean = total_of(values), values["mean_inefficiency"]
+    total, mean = total_of(values, variant), values["mean_inefficiency"]
     own = (
         stats.halfnorm(scale=mean * np.sqrt(np.pi / 2))
         if problem.prior.half_normal
@@ -63,7 +67,8 @@ def test_pointwise_terms_are_densities_given_the_other_observations(variant):
         if np.any(problem.slot[mates] == t):
             assert found[row] == pytest.approx(noise.logpdf(residual[row]))
             continue
-        spread, shifts = np.eye(9) - values["rho"] * W, np.linspace(-3, 9, 120_001)
+        spread = np.eye(9) - values["rho"] * dense_weights(variant)
+        shifts = np.linspace(-3, 9, 120_001)
         prior = own.pdf(spread @ total[:, t] + shifts[:, None] * spread[:, i]).prod(axis=1)
         expected = integrate.trapezoid(
             prior * noise.pdf(residual[row] - shifts)

@@ -1,0 +1,1 @@
+"""The steps of the spatial stochastic frontier, and what they share."""
