@@ -8,8 +8,6 @@ import numpy as np
 import pymc as pm
 from scipy import sparse
 
-from econzoo.data.arguments import check_choice as check_choice
-from econzoo.data.arguments import check_flag as check_flag
 from econzoo.data.stored import (
     FINGERPRINTS,
     FORMAT_VARIABLE,
