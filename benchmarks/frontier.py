@@ -1,6 +1,8 @@
 """The frontier's speed against nutpie, its walks as in the paper's Figure 2, and its scale."""
 
 import time
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -8,6 +10,7 @@ import pytensor.tensor as pt
 
 from benchmarks import harness
 from econzoo import custom_steps, data, models
+from econzoo.custom_steps.fused import draw_chain
 from econzoo.custom_steps.plan import find_plan
 from econzoo.data.spectrum import symmetric_form
 
@@ -64,53 +67,51 @@ def peer(model: pm.Model | None = None) -> pm.Model:
     return tuned
 
 
+def _walk(step: Any, start: dict[str, np.ndarray], draws: int) -> str:
+    """Effective draws of one step's median element, while nothing else moves."""
+    point, kept, [variable] = start, [], step.vars
+    for _ in range(draws // 5):
+        point, _ = step.step(point)
+    step.stop_tuning()
+    began = time.perf_counter()
+    for _ in range(draws):
+        point, _ = step.step(point)
+        kept.append(point[variable.name].flatten())
+    seconds = time.perf_counter() - began
+    columns = np.transpose(kept)
+    size = np.median([harness.speed_of({"x": x[None]}, ["x"], seconds).ess for x in columns])
+    return f"{size / seconds:,.0f}/s ({size / draws:.3f} a draw)"
+
+
 def walks(draws: int) -> None:
-    """The paper's scheme with each of its five choices of step for rho and the inefficiencies."""
+    """The paper's choices of step for rho and the inefficiencies, each on its own conditional.
+
+    Within the whole scheme, rho is tied to the intercept and the inefficiencies: whatever its
+    step, it takes hundreds of iterations for an effective draw, and no short run can rank them.
+    """
     model = simulated(25, 5, sampler="paper")
-    *others, _, _ = find_plan(model).paper(model)
-    rho, own = [model["rho"]], [model["inefficiency"]]
-    with model:
-        guided = {
-            "rho": custom_steps.GuidedWalkMetropolis(rho),
-            "own": custom_steps.GuidedWalkMetropolis(own),
-        }
-        random = {
-            "rho": custom_steps.GuidedWalkMetropolis(rho, guided=False),
-            "own": custom_steps.GuidedWalkMetropolis(own, guided=False),
-        }
-        pairs = {
-            "random walk, random walk": [random["rho"], random["own"]],
-            "guided walk, random walk": [guided["rho"], random["own"]],
-            "random walk, guided walk": [random["rho"], guided["own"]],
-            "guided walk, guided walk": [guided["rho"], guided["own"]],
-            "slice, guided walk": [pm.Slice(rho), guided["own"]],
-        }
-    harness.sample(model, 2, 2, step=others + pairs["slice, guided walk"], cores=1)
-    for label, steps in pairs.items():
-        began = time.perf_counter()
-        posterior = harness.sample(model, draws, draws // 5, step=others + steps).posterior
-        seconds = time.perf_counter() - began
-        cells = posterior["inefficiency"].to_numpy().reshape(2, draws, -1).transpose(2, 0, 1)
-        rates = [harness.speed_of({"e": cell}, ["e"], seconds).rate for cell in cells]
-        for_rho = harness.speed_of(posterior, ["rho"], seconds).rate
-        harness.show(label, f"rho {for_rho:.1f}/s, median inefficiency {np.median(rates):.1f}/s")
+    step = custom_steps.FrontierGibbs(model=model)
+    values = {name: x[0] for name, x in draw_chain(step, 1, tune=200, random_seed=1).items()}
+    start, walk = step.to_point(values), custom_steps.GuidedWalkMetropolis
+    kinds = {"random walk": partial(walk, guided=False), "guided walk": walk, "slice": pm.Slice}
+    for name, length in (("rho", 20 * draws), ("inefficiency", draws)):
+        for label, kind in kinds.items():
+            if name == "rho" or label != "slice":
+                step = kind([model[name]], model=model, rng=np.random.default_rng(1))
+                harness.show(f"{name} given the rest: {label}", _walk(step, start, length))
 
 
 def main(quick: bool) -> None:
     draws, tune = harness.length(quick)
+    ours, theirs = harness.against_nutpie(usual, peer, tuple(SLOWEST), draws, tune)
+    harness.show("Scenario 1", ours)
+    harness.show_peer("nutpie", ours, theirs)
     rice, kept = example(), max(draws // 5, 100)
-    for label, (ours, theirs) in {
-        "Scenario 1": harness.against_nutpie(usual, peer, tuple(SLOWEST), draws, tune),
-        "RiceFarms": (
-            harness.time_ours(rice, SLOWEST, kept, tune),
-            harness.time_nutpie(peer(rice), SLOWEST, kept, tune),
-        ),
-    }.items():
-        harness.show(f"{label}: FrontierGibbs", ours)
-        harness.show("  nutpie", theirs)
-        harness.show("  ratio", f"{ours.rate / theirs.rate:.1f}")
-    walks(kept)
-    for units in (400,) if quick else (1_000, 2_500, 10_000):
+    ours = harness.time_ours(rice, SLOWEST, kept, tune)
+    harness.show("RiceFarms", ours)
+    harness.show_peer("nutpie", ours, harness.time_nutpie(peer(rice), SLOWEST, kept, tune))
+    walks(20 if quick else 1000)
+    for units in (400,) if quick else (1_000, 10_000):
         harness.show(
             f"{units:,} units by 10 periods, 100 iterations", harness.footprint(simulated, units)
         )

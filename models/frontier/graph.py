@@ -49,14 +49,6 @@ def build_graph(spec: Specification, prior: Hyperparameters, *, transform_beta: 
     if layout.time_name is not None:
         coords["time"] = layout.periods
     with new_model(coords) as model:
-        stamp(
-            "spatial_frontier",
-            **asdict(spec.options),
-            spatial=spec.weights is not None,
-            response=spec.response,
-            unit=None if layout.unit_name is None else str(layout.unit_name),
-            time=None if layout.time_name is None else str(layout.time_name),
-        )
         x = pm.Data("design", spec.x, dims=("observation", "term"))
         unit = pm.Data("unit_index", spec.unit, dims="observation")
         time = pm.Data("time_index", spec.time, dims="observation")
@@ -97,5 +89,13 @@ def build_graph(spec: Specification, prior: Hyperparameters, *, transform_beta: 
             class_name="Frontier",
             observed=pm.Data("response", spec.y, dims="observation"),
             dims="observation",
+        )
+        stamp(
+            "spatial_frontier",
+            **asdict(spec.options),
+            spatial=spec.weights is not None,
+            response=spec.response,
+            unit=None if layout.unit_name is None else str(layout.unit_name),
+            time=None if layout.time_name is None else str(layout.time_name),
         )
     return model

@@ -76,6 +76,21 @@ def test_correlations_of_the_papers_tables_1_and_2(scenario, published):
     assert np.mean(correlations) == pytest.approx(published, abs=0.03)
 
 
+def test_origins_far_from_zero_change_only_the_intercept():
+    firms = data.simulate_frontier(units=36, periods=4, sigma_noise=0.2, random_seed=1)
+    layout = {"weights": firms.weights, "unit": "unit", "time": "time"}
+    sides = []
+    for origin in (0.0, 1e8):
+        table = firms.data.assign(x=firms.data["x"] + origin, y=firms.data["y"] - origin)
+        model = models.spatial_frontier(
+            "y ~ x", table, kind="cost", constraints=["x <= 1"], **layout
+        )
+        draws = draw_chain(model, 600, tune=100, random_seed=1, var_names=PARAMETERS)
+        draws["beta"][:, 0] += origin * (draws["beta"][:, 1] + 1)
+        sides.append({name: values[None] for name, values in draws.items()})
+    assert_same_posterior(*sides, PARAMETERS)
+
+
 def test_warm_up_does_not_crawl_on_many_units():
     firms = data.simulate_frontier(units=2500, periods=10, rho=0.8, random_seed=1)
     layout = {"weights": firms.weights, "unit": "unit", "time": "time"}
