@@ -22,10 +22,14 @@ def find_modes(columns: np.ndarray, graph: Adjacency | None) -> Modes:
     """Return the eigenbasis of a map that is small enough, with the columns D in it."""
     if graph is None or len(columns) > DENSE_UNITS:
         return Modes(np.empty(0), np.empty((0, 0)), np.empty((0, 0)))
-    values, vectors = np.linalg.eigh(graph.structure().toarray())
-    # Centring takes off what rounding mixed in of the components' constants.
-    vectors = np.ascontiguousarray(graph.centre(vectors[:, -graph.rank :]).T)
-    return Modes(values[-graph.rank :].copy(), vectors, vectors @ columns)
+    # The components' constants go to the top of the spectrum. At zero, rounding would mix them
+    # with the mode of a unit whose links are all but nothing.
+    constants = graph.share * (graph.component[:, None] == graph.component)
+    top = 4 * graph.degree.max()
+    values, vectors = np.linalg.eigh(graph.structure().toarray() + top * constants)
+    vectors = np.ascontiguousarray(vectors[:, : graph.rank].T)
+    values = np.maximum(values[: graph.rank], top * np.finfo(float).eps ** 2)
+    return Modes(values, vectors, vectors @ columns)
 
 
 def tabulate(columns: np.ndarray, graph: Adjacency | None, modes: Modes) -> Table:

@@ -171,3 +171,16 @@ def test_the_dense_and_sparse_paths_agree(monkeypatch):
         np.testing.assert_allclose(chains[0][name][0], chains[1][name][0], rtol=1e-6)
     sides = [{"spatial_effect": chain["spatial_effect"][None]} for chain in chains]
     assert_same_posterior(*sides, ["spatial_effect"])
+
+
+@pytest.mark.parametrize("link", [1e-8, 1e-16, 1e-40])
+def test_a_remote_unit_keeps_its_own_mode(link):
+    # As under a Gaussian kernel: its effect is all but free, and so follows its own residual.
+    weights = WEIGHTS.copy()
+    weights[11, :8] = weights[:8, 11] = link
+    graph, rng = read_adjacency(weights), np.random.default_rng(0)
+    residual = np.r_[rng.normal(size=UNITS - 1), 10.0]
+    modes = iv_table.find_modes(residual[:, None], graph)
+    found = draw_effects_by_modes(rng, modes, np.ones(1), 0.0, 1.8)
+    np.testing.assert_allclose(found, draw_effects(rng, graph, residual, 0.0, 1.8), atol=1e-8)
+    assert (modes.values > 0).all()
