@@ -78,7 +78,10 @@ def free_directions(problem: FrontierProblem, cells: Cells) -> Directions:
     """The changes in beta that no constraint feels."""
     x, constraint = problem.x, problem.prior.constraint
     lengths = np.linalg.norm(x, axis=0)
-    basis = linalg.null_space(constraint / lengths) if len(constraint) else np.eye(len(lengths))
+    # Rows of one length, or a constraint on a regressor in large units would pass for rounding.
+    rows = constraint / lengths
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    basis = linalg.null_space(rows) if len(rows) else np.eye(len(lengths))
     basis = basis / lengths[:, None]
     # Scaled so that the columns of x @ basis are orthonormal.
     basis = np.ascontiguousarray(basis @ np.linalg.inv(np.linalg.qr(x @ basis, mode="r")))
