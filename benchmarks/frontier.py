@@ -110,7 +110,7 @@ def main(quick: bool) -> None:
     ours = harness.time_ours(rice, SLOWEST, kept, tune)
     harness.show("RiceFarms", ours)
     harness.show_peer("nutpie", ours, harness.time_nutpie(peer(rice), SLOWEST, kept, tune))
-    walks(20 if quick else 1000)
+    walks(20 if quick else 400)
     for units in (400,) if quick else (1_000, 10_000):
         harness.show(
             f"{units:,} units by 10 periods, 100 iterations", harness.footprint(simulated, units)

@@ -15,6 +15,9 @@ from econzoo.data.spillovers.rows import accumulate
 
 # An iteration that is to be exact stops at this relative error, near that of the factorisation.
 TOLERANCE = 1e-12
+# A wild trajectory may ask for values so small that rounding, no longer relative, never settles.
+_LEAST_CHANGE = 1e-290
+_MOST_SWEEPS = 100_000
 
 
 @njit(cache=True, error_model="numpy")
@@ -64,16 +67,18 @@ def _relax(
     """Successive over-relaxation. The last change bounds the residual, and so the error."""
     flat, given, last = x.reshape(x.size), right.reshape(x.size), np.full(x.size, np.inf)
     base = np.empty(x.size)
-    while True:
+    for _ in range(_MOST_SWEEPS):
         change = size = 0.0
         for c in range(flat.size):
             change += abs(flat[c] - last[c])
             size += abs(flat[c])
             last[c] = flat[c]
             base[c] = flat[c] + omega * (given[c] - flat[c])
-        if not change > tolerance * (1.0 - abs(rho)) * size:
+        if not change > tolerance * (1.0 - abs(rho)) * size + _LEAST_CHANGE:
             return
         accumulate(links, units, np.bool_(False), omega * rho, base.reshape(x.shape), x, x)
+    for c in range(flat.size):
+        flat[c] = np.nan
 
 
 @njit(cache=True, error_model="numpy")

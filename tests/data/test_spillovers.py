@@ -49,3 +49,10 @@ def test_solutions_products_and_diagonals(name, factor_cost):
             )
             product = (dense.T if transposed else dense) @ right
             np.testing.assert_allclose(multiply(pattern, right, transposed), product, atol=1e-12)
+
+
+def test_iteration_ends_among_numbers_too_small_for_a_relative_error():
+    pattern = analyse(sparse.csr_array(grid()))._replace(factor_cost=np.inf)
+    right = 1e-318 * np.random.default_rng(1).random((20, 3))
+    for rho in (0.4, 0.9, 0.98):
+        assert np.abs(solve(pattern, new_factors(pattern), rho, right)).max() < 1e-300
