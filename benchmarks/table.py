@@ -20,28 +20,37 @@ SPEED = [
     "share of time in PyMC",
     "sampling alone, ratio to nutpie",
 ]
-COST = ["model", "cold start", "warm start", "usual size", "ten times the size"]
+COST = [
+    "model",
+    "cold start",
+    "warm start",
+    "without PyMC's checks",
+    "usual size",
+    "ten times the size",
+]
 
 _FIRST_ANSWER = """
+import sys
 import pymc as pm
 from benchmarks import {name} as benchmark, harness
 harness.quieten()
 with benchmark.example():
-    idata = pm.sample({draws}, tune={draws}, chains=2, cores=2, progressbar=False)
+    idata = pm.sample({draws}, tune={draws}, chains=2, cores=2, progressbar=False,
+                      compute_convergence_checks=sys.argv[1] == "checks")
 print(idata.posterior[benchmark.SLOWEST[0]].mean())
 """
 
 
 def first_answers(name: str, quick: bool) -> list[float]:
-    """Seconds from a new process to a sampled example: with empty caches, and then again."""
+    """Seconds from a new process to a sampled example: cold, warm, and warm but unchecked."""
     command = [sys.executable, "-c", _FIRST_ANSWER.format(name=name, draws=50 if quick else 1000)]
     seconds = []
     with tempfile.TemporaryDirectory() as folder:
         empty = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-        for _ in range(2):
+        for checks in ("checks", "checks", "none"):
             began = time.perf_counter()
             environment = os.environ | ({} if quick else empty)
-            subprocess.run(command, env=environment, check=True, capture_output=True)
+            subprocess.run([*command, checks], env=environment, check=True, capture_output=True)
             seconds.append(time.perf_counter() - began)
     return seconds
 
