@@ -29,6 +29,7 @@ class BatchedStep(FusedStep):
     def load(self, values: Values) -> None:
         self._batch: Values = {}
         self._rates: list[float] = []
+        self._points: list[tuple[str, Any]] = []
         self._served = 0
 
     def advance(self) -> tuple[Values, Stats]:
@@ -50,6 +51,6 @@ class BatchedStep(FusedStep):
             draws = max(min(2 * self._served, _MOST_DRAWS, _MOST_VALUES // size), 1)
             self._batch, rates = self.draw_ahead(draws)
             self._rates, self._served = rates.tolist(), 0
-            self._points: list[tuple[str, Any]] = []
+            self._points = []
         self._served += 1
         return self._served - 1

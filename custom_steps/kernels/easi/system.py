@@ -110,10 +110,10 @@ def _weigh(
     count = len(precisions)
     centres, sizes = np.zeros((width, count)), np.zeros(count)
     for i in range(size):
-        m = np.uint64(labels[i])  # unsigned, so that no index is checked for wrapping round
-        sizes[m] += 1.0
+        own = np.uint64(labels[i])  # unsigned, so that no index is checked for wrapping round
+        sizes[own] += 1.0
         for j in range(width):
-            centres[j, m] += errors[j, i]
+            centres[j, own] += errors[j, i]
     pull, gap, entries = np.zeros((width, size)), np.empty(size), np.empty(count)
     for k in range(width):
         for m in range(count):
