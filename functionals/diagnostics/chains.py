@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from econzoo.data.labels import first_few
 from econzoo.data.stored import SETTINGS_DIM
 from econzoo.functionals.results import read_group
 
@@ -37,15 +38,16 @@ def read_draws(idata: Any, var_names: VarNames = None, group: str = "posterior")
     ]
     if not sampled:
         raise ValueError("These values have no draw dimension, so they are not draws of a chain.")
-    names = (
-        sampled if var_names is None else [var_names] if isinstance(var_names, str) else var_names
-    )
+    chosen = [var_names] if isinstance(var_names, str) else var_names
+    names = sampled if chosen is None else list(chosen)
+    if not names:
+        raise ValueError(f"var_names is empty. Leave it out, or choose from {first_few(sampled)}.")
     for name in names:
         if name not in sampled:
             raise ValueError(
                 f"There are no draws of {name!r}, only of {', '.join(map(str, sampled))}."
             )
-    draws = draws[list(names)]
+    draws = draws[names]
     return draws if "chain" in draws.dims else draws.expand_dims("chain")
 
 

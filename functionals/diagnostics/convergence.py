@@ -11,7 +11,7 @@ from econzoo.data.arguments import check_count, check_share
 from econzoo.functionals.diagnostics.chains import VarNames, over_chains, read_draws
 from econzoo.functionals.diagnostics.spectrum import inefficiency, long_run_variance
 
-_LEAST = 10  # draws in any stretch whose spectrum is estimated
+LEAST_DRAWS = 10  # draws in any stretch whose spectrum is estimated
 
 
 def geweke(
@@ -54,7 +54,7 @@ def geweke(
         with np.errstate(divide="ignore", invalid="ignore"):
             return (a.mean(axis=1) - b.mean(axis=1)) / np.sqrt(variance)
 
-    return over_chains(z, read_draws(idata, var_names), round(_LEAST / min(first, last)))
+    return over_chains(z, read_draws(idata, var_names), round(LEAST_DRAWS / min(first, last)))
 
 
 def heidelberger_welch(
@@ -87,7 +87,7 @@ def heidelberger_welch(
         raise ValueError(f"accuracy must be above zero, not {accuracy!r}.")
     labels = ["stationary", "discard", "p_value", "mean", "halfwidth", "accurate"]
     test = partial(_heidelberger_welch, alpha=alpha, accuracy=accuracy)
-    return over_chains(test, read_draws(idata, var_names), 2 * _LEAST, labels)
+    return over_chains(test, read_draws(idata, var_names), 2 * LEAST_DRAWS, labels)
 
 
 def _heidelberger_welch(series: np.ndarray, alpha: float, accuracy: float) -> np.ndarray:
@@ -144,7 +144,7 @@ def inefficiency_factor(
     """
     if bandwidth is not None:
         check_count("bandwidth", bandwidth)
-    least = max(_LEAST, (bandwidth or 0) + 1)
+    least = max(LEAST_DRAWS, (bandwidth or 0) + 1)
     return over_chains(
         partial(inefficiency, bandwidth=bandwidth), read_draws(idata, var_names), least
     )

@@ -50,6 +50,10 @@ def dic(
         ``dic``, ``mean_deviance`` and ``effective_parameters`` by chain, with the penalty in
         ``attrs``.
     """
+    if hasattr(idata, "observed_RVs"):
+        raise TypeError("dic takes the result first and the model second: dic(idata, model).")
+    if model is not None and not hasattr(model, "observed_RVs"):
+        raise TypeError(f"model must be the sampled pymc.Model, not {type(model).__name__}.")
     if penalty is None:
         penalty = "variance" if model is None else "plug-in"
     check_choice("penalty", penalty, ("plug-in", "variance"))

@@ -1,5 +1,6 @@
 """A table whose labels stay as the user wrote them, and are escaped on the way to LaTeX."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ _ESCAPES = str.maketrans(
         "\n": " ",
     }
 )
+_OWN_NAME = re.compile(r"[0-9.e-]+%|P\(>0\)")  # those of report's columns that need escaping
+_BARE_PERCENT = re.compile(r"(?<!\\)%")
+_DECIMALS = {"ESS": "{:.0f}", "inefficiency factor": "{:.1f}"}
 
 
 def escape(label: Any) -> Any:
@@ -26,6 +30,25 @@ def escape(label: Any) -> Any:
     text = label.translate(_ESCAPES)
     # At the start of a row, these would be read as an option of the rule or break before it.
     return "{}" + text if text.startswith(("[", "*", "(")) else text
+
+
+def _escape_own(label: Any) -> Any:
+    return escape(label) if isinstance(label, str) and _OWN_NAME.fullmatch(label) else label
+
+
+def _key(name: Any, rule: Any) -> Any:
+    """A key of ``formatters``, once ``rule`` has escaped the labels."""
+    if isinstance(name, tuple):
+        return tuple(map(rule, name))
+    return name if name in ("__index__", "__columns__") else rule(name)
+
+
+def _safe(formatter: Any) -> Any:
+    """A formatter whose percent signs do not turn the rest of the row into a comment."""
+    write = formatter.format if isinstance(formatter, str) else formatter
+    if not callable(write):
+        return formatter
+    return lambda value: _BARE_PERCENT.sub(r"\\%", str(write(value)))
 
 
 def _figure(value: float) -> str:
@@ -42,17 +65,23 @@ class Report(pd.DataFrame):
         return Report
 
     def to_latex(self, buf: Any = None, **options: Any) -> Any:
-        """As ``DataFrame.to_latex``. With ``escape=False``, labels pass through as LaTeX."""
+        """As ``DataFrame.to_latex``. With ``escape=False``, the user's labels pass as LaTeX."""
         table = pd.DataFrame(self)
         if options.get("columns") is not None:
             table = table[list(options.pop("columns"))]
-        if "float_format" not in options and "formatters" not in options:
-            decimals = {"ESS": "{:.0f}", "inefficiency factor": "{:.1f}"}
-            options["formatters"] = {c: decimals[c].format for c in table if c in decimals}
+        formatters = options.get("formatters")
+        if "float_format" not in options:
             options["float_format"] = _figure
-        if options.pop("escape", True):
-            table = table.map(escape).rename(index=escape, columns=escape)
-            table = table.rename_axis(index=escape, columns=escape)
-            if isinstance(formatters := options.get("formatters"), dict):
-                options["formatters"] = {escape(name): f for name, f in formatters.items()}
+            if formatters is None or isinstance(formatters, dict):
+                formatters = {c: _DECIMALS[c] for c in table if c in _DECIMALS} | (formatters or {})
+        elif callable(options["float_format"]):
+            options["float_format"] = _safe(options["float_format"])
+        rule = escape if options.pop("escape", True) else _escape_own
+        # Either axis, since a table may have been transposed.
+        table = table.map(rule).rename(index=rule, columns=rule)
+        table = table.rename_axis(index=rule, columns=rule)
+        if isinstance(formatters, dict):
+            options["formatters"] = {_key(name, rule): _safe(f) for name, f in formatters.items()}
+        elif isinstance(formatters, list):
+            options["formatters"] = [_safe(f) for f in formatters]
         return table.to_latex(buf, **{"na_rep": "--", **options, "escape": False})

@@ -16,12 +16,13 @@ from econzoo.functionals.diagnostics.chains import (
     read_settings,
     warn_of_gaps,
 )
-from econzoo.functionals.diagnostics.convergence import inefficiency_factor
+from econzoo.functionals.diagnostics.convergence import LEAST_DRAWS, inefficiency_factor
 from econzoo.functionals.diagnostics.latex import Report
 
 # In our models, a variable along one of these is a latent value, not a parameter. A factory
 # names any others that are no part of a published table with stamp(..., internal=[...]).
 _LATENT_DIMS = {"unit", "household"}
+_LEAST_FOR_ARVIZ = 4  # draws in a chain
 
 
 def report(idata: Any, var_names: VarNames = None, *, prob: float = 0.95) -> pd.DataFrame:
@@ -40,7 +41,8 @@ def report(idata: Any, var_names: VarNames = None, *, prob: float = 0.95) -> pd.
     -------
     pandas.DataFrame
         The mean, sd, interval, P(>0), ArviZ's rank-normalised R-hat and bulk ESS, and the mean of
-        the chains' inefficiency factors. Its ``to_latex()`` escapes the labels.
+        the chains' inefficiency factors, or NaN where the chains are too short for one. Its
+        ``to_latex()`` escapes the labels.
 
     Examples
     --------
@@ -56,8 +58,15 @@ def report(idata: Any, var_names: VarNames = None, *, prob: float = 0.95) -> pd.
     if var_names is None and (settings := read_settings(idata)) is not None:
         latent = [name for name in draws if _LATENT_DIMS & set(draws[name].dims)]
         draws = draws.drop_vars([*latent, *settings.get("internal", [])], errors="ignore")
+        if not draws.data_vars:
+            raise ValueError("This result holds only latent values. Name them in var_names.")
+    if not draws.sizes["draw"]:
+        raise ValueError("This result has no draws.")
     warn_of_gaps(draws)
-    factors = inefficiency_factor(draws)
+    if draws.sizes["draw"] >= LEAST_DRAWS:
+        factors = inefficiency_factor(draws)
+    else:
+        factors = xr.full_like(draws.isel(draw=0, drop=True), np.nan, dtype=float)
     tables = [_rows(variable, factors[name], prob) for name, variable in draws.items()]
     return Report(pd.concat(tables))
 
@@ -72,7 +81,8 @@ def _rows(variable: xr.DataArray, factors: xr.DataArray, prob: float) -> pd.Data
     cells = [f"[{', '.join(cell)}]" if cell else "" for cell in itertools.product(*axes)]
     r_hat, ess = np.full((2, len(cells)), np.nan)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        for i in np.flatnonzero(np.isfinite(pooled).all(axis=0) & (np.ptp(pooled, axis=0) > 0)):
+        moving = np.isfinite(pooled).all(axis=0) & (np.ptp(pooled, axis=0) > 0)
+        for i in np.flatnonzero(moving & (chains.shape[1] >= _LEAST_FOR_ARVIZ)):
             ess[i] = az.ess(chains[:, :, i])
             r_hat[i] = az.rhat(chains[:, :, i]) if len(chains) > 1 else np.nan
         ends = [(1 - prob) / 2, (1 + prob) / 2]

@@ -152,6 +152,47 @@ def test_latex_prints_every_label_as_it_stands(idata):
     assert "& 0.0000071 " in table.assign(sd=7.12e-6).to_latex()
 
 
+def test_latex_escapes_the_report_s_own_names_whatever_the_user_asks(groups):
+    table = diagnostics.report(groups["posterior"]).rename(index=lambda _: r"$\beta_1$")
+    for shape in (table, table.T, pd.concat({"$m_1$": table}, axis=1)):
+        text = shape.to_latex(escape=False)
+        assert r"$\beta_1$" in text and r"97.5\%" in text and r"P(\textgreater{}0)" in text
+        assert text.count("%") == text.count(r"\%")
+    assert r"& 2.5\% &" in table.rename(columns={"2.5%": r"2.5\%"}).to_latex(escape=False)
+
+
+@pytest.mark.parametrize("escape", [True, False])
+def test_a_formatter_changes_its_own_column_alone(groups, escape):
+    table = diagnostics.report(groups["posterior"]).head(1)
+    plain, changed = (
+        table.to_latex(escape=escape, formatters=formatters).splitlines()[4].split(" & ")
+        for formatters in (None, {"P(>0)": "{:.0%}".format})
+    )
+    assert changed.pop(5) == f"{100 * table['P(>0)'].iloc[0]:.0f}\\%"
+    assert changed == plain[:5] + plain[6:]
+    assert changed[1] == f"{table['mean'].iloc[0]:.3f}" and changed[6].isdigit()
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("draws", [1, 3, 9, 10])
+def test_a_short_run_is_reported_as_far_as_it_can_be(groups, draws):
+    short = groups["posterior"].isel(draw=slice(draws))
+    table = diagnostics.report(short)
+    np.testing.assert_allclose(table["mean"], short["beta"].mean(["chain", "draw"]))
+    assert list(table["ESS"].isna()) == [draws < 4] * 3
+    assert list(table["inefficiency factor"].isna()) == [draws < 10] * 3
+
+
+def test_mistaken_arguments_are_named(idata):
+    for function in (diagnostics.report, diagnostics.geweke, diagnostics.sign_odds):
+        with pytest.raises(ValueError, match="var_names is empty"):
+            function(idata, [])
+    with pytest.raises(TypeError, match="result first and the model second"):
+        diagnostics.dic(pm.Model(), idata)
+    with pytest.raises(TypeError, match=r"must be the sampled pymc\.Model, not str"):
+        diagnostics.dic(idata, "y")
+
+
 def test_our_own_results_are_treated_as_such(groups):
     effect = groups["posterior"]["beta"].rename(term="unit")
     settings = '{"model": "spatial_iv", "internal": ["raw"]}'
