@@ -7,6 +7,7 @@ import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 
 from econzoo.custom_steps.base import Point, Stats
+from econzoo.custom_steps.memory import check_storage
 from econzoo.custom_steps.plan import Plan, PlannedStep, find_plan
 from econzoo.custom_steps.sample_call import sample_arguments
 from econzoo.custom_steps.transforms import numpy_transform
@@ -21,6 +22,7 @@ class FusedStep(PlannedStep):
     perhaps :meth:`prepare` and :meth:`reset_tuning`. They speak of values on their own scale,
     keyed by variable name, and draw from ``self.rng``; ``self.problem`` is what the factory
     gave to ``attach_plan``. A subclass with options stores them before calling ``__init__``.
+    ``self.yields`` names what :meth:`advance` returns.
 
     A chain that warms up begins at :meth:`start`, overlaid with the user's ``initvals``. With
     ``tune=0`` it begins exactly at the point that it is given.
@@ -90,6 +92,16 @@ class FusedStep(PlannedStep):
 
     # What PyMC calls
 
+    @property
+    def vars(self) -> list[Any]:
+        # All that pm.sample asks of a step given as step=, before it allocates the trace.
+        check_storage(self.model, sample_arguments())
+        return self.__dict__["vars"]
+
+    @vars.setter
+    def vars(self, value: list[Any]) -> None:
+        self.__dict__["vars"] = value
+
     @classmethod
     def chosen_by(cls, plan: Plan) -> bool:
         return plan.sampler == "auto" and plan.fused is cls
@@ -152,7 +164,7 @@ class FusedStep(PlannedStep):
         rng = self.rng
         self.set_rng(np.random.default_rng(0))
         self.load(self.start())
-        self.advance()
+        self.yields = list(self.advance()[0])
         self.set_rng(rng)
 
 

@@ -8,9 +8,11 @@ from typing import Any
 import psutil
 import pymc as pm
 
+# The dims of our models that grow with the number of rows.
+PER_ROW = {"unit", "household", "observation", "gap", "zero"}
+
 _GIB = 2**30
 _DEFAULT_TUNE = 1000
-_PER_ROW = {"unit", "household", "observation", "gap"}
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
@@ -44,16 +46,31 @@ def check_storage(model: pm.Model, call: Mapping[str, Any]) -> None:
     sizes = _bytes_per_draw(model, call["var_names"])
     # Warm-up is recorded too, and the kept draws are copied once into the result.
     needed = sum(sizes.values()) * chains * (tune + 2 * draws)
+    run = f"{chains} chains of {tune:,} warm-up and {draws:,} kept draws"
+    _refuse(model, sizes, needed, run, "pm.sample(var_names={!r})", "draws, tune or chains")
+
+
+def check_kept(model: pm.Model, names: list[str], chains: int, draws: int) -> None:
+    """The same for a study that runs a fused step directly, and so stores no warm-up."""
+    sizes = _bytes_per_draw(model, names)
+    needed = sum(sizes.values()) * chains * 2 * draws  # the chains are copied once, to join them
+    keep = "var_names={!r} and no derive or measure"
+    _refuse(model, sizes, needed, f"{chains} chains of {draws:,} draws", keep, "draws or chains")
+
+
+def _refuse(
+    model: pm.Model, sizes: dict[str, int], needed: int, run: str, how: str, counts: str
+) -> None:
     limit = memory_limit()
     if needed <= limit:
         return
     largest = max(sizes, key=sizes.__getitem__)
     dims = model.named_vars_to_dims
-    small = [name for name in sizes if _PER_ROW.isdisjoint(dims.get(name, ()))]
+    small = [name for name in sizes if PER_ROW.isdisjoint(dims.get(name, ()))]
     fewer = 0 < len(small) < len(sizes)
-    keep = f"keep only the parameters with pm.sample(var_names={small!r}), or " if fewer else ""
+    keep = f"keep only the parameters with {how.format(small)}, or " if fewer else ""
     raise MemoryError(
-        f"Storing {chains} chains of {tune:,} warm-up and {draws:,} kept draws needs about "
-        f"{needed / _GIB:,.1f} GiB, and this machine has {limit / _GIB:,.1f} GiB. Most of it is "
-        f"{largest!r}. To store less, {keep}ask for fewer draws, tune or chains."
+        f"Storing {run} needs about {needed / _GIB:,.1f} GiB, and this machine has "
+        f"{limit / _GIB:,.1f} GiB. Most of it is {largest!r}. To store less, {keep}ask for fewer "
+        f"{counts}."
     )

@@ -15,7 +15,7 @@ from econzoo.custom_steps.plan import PlannedStep
 from econzoo.custom_steps.transforms import Bounds
 from econzoo.functionals import frontier
 from econzoo.functionals.results import read_group
-from support import block_rate, panel
+from support import block_rate, easi, panel
 from support.frontier import small_model, tiny_model
 from support.proofs import mean_and_error, sample, z_limit
 
@@ -182,6 +182,22 @@ def test_the_advice_keeps_every_parameter_and_no_more():
         sample(panel.build(data.simulate_panel(9, 4, 2, random_seed=1)), 10**11)
     with pytest.raises(MemoryError, match="To store less, ask for fewer draws"):
         sample(block_rate.tiny_model(), 10**11)
+
+
+def test_the_advice_drops_easi_s_value_for_each_zero_share():
+    model = easi.small_model()
+    assert "shortfall" in model.named_vars
+    with pytest.raises(MemoryError, match=r"var_names=\[.*'coefficients'") as refusal:
+        sample(model, 10**11)
+    advice = str(refusal.value).split("var_names")[1]
+    assert "'shortfall'" not in advice and "'cluster'" not in advice
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_a_step_given_by_name_is_checked_too(cores):
+    model = tiny_model()
+    with pytest.raises(MemoryError, match="To store less"):
+        sample(model, 10**11, step=FrontierGibbs(model=model), cores=cores)
 
 
 def test_storing_less_is_then_allowed(monkeypatch):
