@@ -12,13 +12,15 @@ import pandas as pd
 import pymc as pm
 
 from econzoo.data.arguments import check_count
-from econzoo.studies.fitting import Design, Draws
+from econzoo.studies.fitting import Design
 from econzoo.studies.journal import DIGEST, Record
 from econzoo.studies.prior import PriorSimulator
 from econzoo.studies.running import run_study
+from econzoo.studies.sampling import Draws, Sampler
 from econzoo.studies.uniformity import holm, uniformity_p_value
 
 _MOST_PANELS = 24
+_POINT_ESTIMATE = "A point estimate has no ranks: study it with monte_carlo."
 
 
 @dataclass(frozen=True, repr=False)
@@ -145,6 +147,7 @@ def calibrate(
     var_names, derive : optional
         As for :func:`monte_carlo`. Derive a measure of fit, such as the sum of squared
         residuals: the parameters alone would also pass a sampler that ignored the data.
+        A mixture's labels are ranked by default, since the prior numbers them as the draws do.
     rank_draws : int
         The number of evenly spaced draws among which the truth is ranked.
     max_thin : int
@@ -181,7 +184,7 @@ def calibrate(
     check_count("rank_draws", rank_draws)
     check_count("max_thin", max_thin)
     check_count("draws", draws, rank_draws)
-    design = Design(simulate, build, var_names, derive, draws, tune, 1, sample_kwargs)
+    design = Design(simulate, build, var_names, derive, Sampler(draws, tune, 1, sample_kwargs))
     own = {"rank_draws": int(rank_draws), "max_thin": int(max_thin)}
     run = run_study(
         partial(_replicate, design, rank_draws, max_thin),
@@ -223,7 +226,10 @@ def _replicate(design: Design, rank_draws: int, max_thin: int, rng: np.random.Ge
         thin = min(int(np.ceil(thin * 1.5 * rank_draws / least)), max_thin)
     values = np.concatenate(fit.values)
     if len(values) < rank_draws:
-        raise ValueError(f"build returned {len(values)} draws, but rank_draws is {rank_draws}.")
+        advice = "Return more, or lower it." if len(values) > 1 else _POINT_ESTIMATE
+        raise ValueError(
+            f"build returned {len(values)} draws, but rank_draws is {rank_draws}. {advice}"
+        )
     kept = values[np.arange(1, rank_draws + 1) * len(values) // rank_draws - 1]
     # Ties, of a discrete or a fixed parameter, are broken at random.
     tied = np.isclose(kept, fit.truth, rtol=1e-13, atol=0.0)

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from econzoo.data.arguments import check_choice, check_share
-from econzoo.studies.fitting import Design, Draws
+from econzoo.studies.fitting import Design
 from econzoo.studies.journal import DIGEST, Record
 from econzoo.studies.running import run_study
+from econzoo.studies.sampling import Draws, Sampler
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,6 +46,7 @@ class MonteCarlo:
         """Bias and RMSE of the posterior mean, and coverage of the central interval.
 
         ``bias_se`` and ``coverage_se`` are Monte Carlo errors. ``sd`` and ``ess`` are averages.
+        A point estimator has NaN for ``sd``, ``coverage`` and ``ess``.
 
         Parameters
         ----------
@@ -54,8 +56,9 @@ class MonteCarlo:
         check_choice("by", by, ("parameter", "variable"))
         table = self.estimates
         error = table["mean"] - table["truth"]
-        covered = table["truth"].between(table["lower"], table["upper"])
-        scores = table.assign(bias=error, rmse=error**2, coverage=covered.astype(float))
+        covered = table["truth"].between(table["lower"], table["upper"]).astype(float)
+        covered = covered.where(table["lower"].notna())  # a point estimate has no interval
+        scores = table.assign(bias=error, rmse=error**2, coverage=covered)
         columns = ["truth", "mean", "bias", "rmse", "sd", "coverage", "ess"]
         # Elements of one replication are not independent, so they are averaged first.
         replicated = scores.groupby([by, "replication"], sort=False)[columns].mean()
@@ -97,13 +100,16 @@ def monte_carlo(
     ----------
     simulate : callable
         Called as ``simulate(random_seed=...)``. Returns an object whose ``truth`` is a dict of
-        true values by variable name, as the simulators in ``econzoo.data`` do.
+        true values by variable name, as the simulators in ``econzoo.data`` do. The seed is
+        too large for ``RandomState``: draw from ``np.random.default_rng(random_seed)``.
     build : callable
         Takes that object and returns a ``pymc.Model``. To study another estimator, return the
-        result of ``pm.sample`` or a dict of draws (along the first axis) instead.
+        result of ``pm.sample`` or a dict of draws (along the first axis) instead. A point
+        estimate is one draw.
     replications : int
     var_names : list of str, optional
-        The variables to score. By default, all that are in both the truth and the model.
+        The variables to score. By default, all that are in both the truth and the model, except
+        a mixture's labels.
     derive : callable, optional
         ``derive(values, simulated)`` returns a dict of further quantities to score. It is called
         on the draws, and on the truth as one draw; both have the draws along the first axis.
@@ -114,7 +120,8 @@ def monte_carlo(
     draws, tune, chains : int
         For each fit.
     sample_kwargs : dict, optional
-        For ``pm.sample``. Without them, a model of ours runs its fused step directly.
+        For ``pm.sample``. Without them, a model of ours runs its fused step directly. The
+        study's own arguments, such as ``chains``, do not go here.
     random_seed : int or numpy.random.Generator, optional
         The results depend on it, and not on the workers.
     executor : concurrent.futures.Executor or distributed.Client, optional
@@ -145,7 +152,16 @@ def monte_carlo(
     0.2
     """
     check_share("prob", prob)
-    design = Design(simulate, build, var_names, derive, draws, tune, chains, sample_kwargs)
+    sampler = Sampler(draws, tune, chains, sample_kwargs)
+    design = Design(
+        simulate,
+        build,
+        var_names,
+        derive,
+        sampler,
+        keep_all=measure is not None,
+        score_labels=False,
+    )
     run = run_study(
         partial(_replicate, design, measure, prob),
         {"study": "monte_carlo", **design.settings(), "prob": float(prob)},
@@ -170,11 +186,14 @@ def _replicate(design: Design, measure: Any, prob: float, rng: np.random.Generat
     simulated, built, digest = design.prepare(rng)
     fit = design.fit(simulated, built, rng)
     pooled = np.concatenate(fit.values)
-    lower, upper = np.quantile(pooled, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    sd, lower, upper = np.full((3, fit.truth.size), np.nan)
+    if len(pooled) > 1:
+        sd = pooled.std(axis=0, ddof=1)
+        lower, upper = np.quantile(pooled, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
     columns = {
         "truth": fit.truth,
         "mean": pooled.mean(axis=0),
-        "sd": pooled.std(axis=0, ddof=1),
+        "sd": sd,
         "lower": lower,
         "upper": upper,
         "ess": fit.effective_size(),

@@ -11,7 +11,7 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from econzoo.data.arguments import check_count
 from econzoo.studies.journal import DIGEST, Journal, Record, same_record
-from econzoo.studies.workers import Task, outcomes
+from econzoo.studies.workers import BROKEN, Task, outcomes
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,8 @@ def run_study(
         # Functions cannot be compared, but what they make of the same seed can.
         first = min(journal.records)
         [(_, again)] = outcomes(task, journal.random_seed, [first], executor, cores)
+        if isinstance(again, str) and again.endswith(BROKEN):
+            raise RuntimeError(f"Replication {first} could not be verified. {BROKEN}")
         if isinstance(again, str) or not same_record(journal.records[first], again):
             raise ValueError(
                 f"Replication {first} no longer gives what {path} holds, so the simulation, the "
@@ -87,7 +89,9 @@ def run_study(
     if not records:
         raise RuntimeError(f"Every replication failed. The first did so with:\n{failures[0]}")
     if failures:
-        number, trace = next(iter(failures.items()))
+        # A broken executor explains the most failures, whichever came first.
+        number = min(failures, key=lambda n: not failures[n].endswith(BROKEN))
+        trace = failures[number]
         warnings.warn(
             f"{len(failures)} of {replications} replications failed and are left out, which may "
             f"bias the rest; see .failures. Replication {number}: {trace.strip().splitlines()[-1]}",

@@ -1,28 +1,16 @@
-"""Lining a simulation's true values up with a model's variables, by label where they have any."""
+"""Lining a simulation's true values up with the draws, by label where they have any."""
 
-import itertools
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 
 from econzoo.data.labels import first_few, label_key, label_text
 
 
-def axis_labels(model: pm.Model | None, name: str, shape: tuple[int, ...]) -> list[list[str]]:
-    """The labels along each axis of a variable: its coords, or else positions."""
-    dims = model.named_vars_to_dims.get(name, ()) if model is not None else ()
-    coords = [model.coords.get(dim) for dim in dims] if model is not None else []
-    return [
-        [str(label) for label in (range(length) if labels is None else labels)]
-        for length, labels in itertools.zip_longest(shape, coords[: len(shape)])
-    ]
-
-
 def in_order(name: str, value: Any, axes: list[list[str]], dims: tuple[Any, ...]) -> Any:
-    """A true value as an array, whose axes and their elements are in the model's order."""
+    """A true value as an array, whose axes and their elements are in the draws' order."""
     if isinstance(value, xr.DataArray):
         value = value.transpose(*dims) if set(dims) == set(value.dims) else value
         indexes = [value[dim].to_index() for dim in value.dims]
@@ -45,7 +33,7 @@ def in_order(name: str, value: Any, axes: list[list[str]], dims: tuple[Any, ...]
             if moved := [a for a, b in zip(ours, theirs, strict=True) if a in known and a != b]:
                 raise ValueError(
                     f"The truth of {name!r} has {first_few(moved)} in another place than the "
-                    f"model, and other labels that differ. Label it {first_few(theirs, 12)}."
+                    f"draws, and other labels that differ. Label it {first_few(theirs, 12)}."
                 )
     return array
 

@@ -27,6 +27,12 @@ from threadpoolctl import ThreadpoolController
 Task = Callable[[np.random.Generator], dict[str, Any]]
 Outcome = dict[str, Any] | str  # a record, or the traceback of a failure
 
+# Ends the traceback of each replication that a user's executor lost.
+BROKEN = (
+    "A worker died and broke the executor, which lost every replication not yet finished. Use a "
+    "new one, or leave out executor=: the default workers lose only the replication that dies."
+)
+
 # PyTensor's compiler is not thread-safe, so the threads of a worker take turns.
 _turn = threading.RLock()
 
@@ -58,7 +64,7 @@ def attempt(task: Task, seed: int, replication: int) -> Outcome:
     with _turn, _thread_pools().limit(limits=1), _seeded_globals(seeds):
         try:
             return task(rng)
-        except Exception:
+        except (Exception, SystemExit):  # only an interrupt ends the study
             return traceback.format_exc()
 
 
@@ -89,10 +95,12 @@ def _available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _outcome(future: Future) -> Outcome:
+def _outcome(future: Future, if_broken: str = "") -> Outcome:
     try:
         return future.result()
-    except Exception:
+    except BrokenExecutor:
+        return traceback.format_exc() + if_broken
+    except (Exception, SystemExit):
         return traceback.format_exc()
 
 
@@ -105,9 +113,9 @@ def _on_executor(
             try:
                 futures[executor.submit(_attempt_pickled, payload, seed, number)] = number
             except BrokenExecutor:
-                yield number, traceback.format_exc()
+                yield number, traceback.format_exc() + BROKEN
         for future in as_completed(futures):
-            yield futures[future], _outcome(future)
+            yield futures[future], _outcome(future, BROKEN)
     finally:
         for future in futures:
             future.cancel()

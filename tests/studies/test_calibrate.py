@@ -78,6 +78,12 @@ def test_a_slow_chain_is_lengthened_and_not_blamed():
     assert study.thin.mean() > 2
 
 
+@pytest.mark.parametrize(("draws", "advice"), [(1, "A point estimate"), (20, "Return more")])
+def test_too_few_draws_are_named(draws, advice):
+    with pytest.raises(RuntimeError, match=f"{draws} draws, but rank_draws is 49. {advice}"):
+        calibrate(simulate, lambda s: {"mean": exact(s)["mean"][:draws]}, 1, **QUIET)
+
+
 def test_a_model_alone_is_simulated_from_its_prior():
     with pm.Model() as model:
         mean = pm.Normal("mean", 50.0, 10.0)

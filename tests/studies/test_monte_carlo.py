@@ -6,9 +6,12 @@ import pymc as pm
 import pytest
 import xarray as xr
 
+from econzoo.custom_steps import memory
+from econzoo.custom_steps.plan import attach_plan
+from econzoo.models.distributions.chinese_restaurant import ChineseRestaurant
 from econzoo.studies import Simulation, monte_carlo
 from econzoo.studies.truth import in_order
-from support.studies import QUIET, build, exact, simulate
+from support.studies import QUIET, Sluggish, build, exact, simulate
 
 
 def test_bias_rmse_and_coverage_are_those_of_theory():
@@ -60,6 +63,48 @@ def test_an_edited_model_goes_through_pm_sample(monkeypatch):
     assert study.summary().loc["mean[left]", "mean"] > 9
 
 
+class Clustered(Sluggish):
+    def advance(self):
+        values, stats = super().advance()
+        return values | {"group": np.zeros(1000, int)}, stats
+
+
+def clustered(simulated):
+    with pm.Model(coords={"household": range(1000)}) as model:
+        pm.Deterministic("twice", 2 * pm.Normal("mean", shape=2))
+        ChineseRestaurant("group", 1.0, n=1000, dims="household")
+    return attach_plan(model, sampler="auto", fused=Clustered, problem=(simulated.data / 2, 0.0))
+
+
+def with_groups(random_seed):
+    simulated = simulate(random_seed)
+    return Simulation(simulated.data, simulated.truth | {"group": np.ones(1000, int)})
+
+
+def scored(build, **options):
+    study = monte_carlo(with_groups, build, 1, draws=20, tune=0, **QUIET | options)
+    return list(study.summary("variable").index)
+
+
+def test_a_mixture_s_labels_are_scored_only_on_request():
+    def posterior(_):
+        groups = ("chain", "draw", "household"), np.zeros((1, 20, 1000), int)
+        counts = ("chain", "draw", "side"), np.zeros((1, 20, 2), int)
+        return xr.Dataset({"mean": counts, "twice": counts, "group": groups})
+
+    for make in (clustered, posterior):
+        assert scored(make) == scored(make, measure=lambda *_: {}) == ["mean", "twice"]
+        assert scored(make, var_names=["group"]) == ["group"]
+
+
+def test_only_the_draws_that_are_needed_are_kept_and_they_must_fit(monkeypatch):
+    monkeypatch.setattr(memory, "memory_limit", lambda: 50_000)
+    assert scored(clustered, var_names=["twice"]) == ["twice"]
+    for more in ("derive", "measure"):
+        with pytest.raises(RuntimeError, match=r"MemoryError.*'group'.*no derive or measure"):
+            scored(clustered, var_names=["twice"], **{more: lambda *_: {}})
+
+
 def test_a_labelled_truth_is_matched_by_label():
     def backwards(random_seed):
         return Simulation(np.zeros(2), {"mean": pd.Series({"right": 2.0, "left": 1.0})})
@@ -86,6 +131,15 @@ def test_a_labelled_truth_is_turned_to_the_model_s_axes_or_refused():
         ({"build": lambda _: {"other": np.zeros(20)}}, RuntimeError, "names none"),
         ({"build": lambda _: None}, RuntimeError, "build must return"),
         ({"simulate": lambda random_seed: 3}, RuntimeError, "simulate must return"),
+        ({"build": lambda _: {"mean": 0.5}}, RuntimeError, "single number for 'mean'"),
+        ({"build": lambda s: {"mean": s.data}}, RuntimeError, "point estimate as one draw"),
+        ({"build": lambda _: {"mean": np.zeros((0, 2))}}, RuntimeError, "no draws of 'mean'"),
+        ({"build": lambda s: exact(s) | {"twice": [s.data]}}, RuntimeError, "same number of"),
+        ({"build": lambda _: xr.DataTree()}, RuntimeError, "no posterior group"),
+        ({"derive": lambda v, _: {"all": v["mean"].sum()}}, RuntimeError, "one per draw"),
+        ({"sample_kwargs": {"chains": 2}}, ValueError, "chains= to monte_carlo itself"),
+        ({"sample_kwargs": {"random_seed": 2}}, ValueError, "cannot set 'random_seed'"),
+        ({"sample_kwargs": {"return_inferencedata": False}}, ValueError, "cannot turn off"),
         ({"prob": 95}, ValueError, "prob"),
         ({"replications": 0}, ValueError, "replications"),
         ({"executor": "dask", "cores": None}, TypeError, "executor must be"),

@@ -1,10 +1,11 @@
 """Workers, failures and resuming, which the two studies share."""
 
+import multiprocessing
 import os
 import re
 import signal
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
 import cloudpickle
@@ -80,7 +81,7 @@ def test_a_dask_cluster_gives_the_same_results(reference):
     pd.testing.assert_frame_equal(ranks, calibrate(simulate, exact, 8, **QUIET).ranks)
 
 
-@pytest.mark.parametrize("how", ["raises", "dies"])
+@pytest.mark.parametrize("how", ["raises", "exits", "dies"])
 def test_a_failure_is_reported_loses_no_others_and_is_tried_again(reference, how, tmp_path):
     unlucky = reference.query("replication == 3")["truth"].iloc[0]
 
@@ -88,16 +89,39 @@ def test_a_failure_is_reported_loses_no_others_and_is_tried_again(reference, how
         if simulated.truth["mean"][0] == unlucky:
             if how == "dies":
                 os._exit(1)
-            raise ZeroDivisionError("bad luck")
+            raise (SystemExit if how == "exits" else ZeroDivisionError)("bad luck")
         return exact(simulated)
 
     with pytest.warns(UserWarning, match="1 of 8 replications failed"):
         broken = study(fragile, cores=2, path=tmp_path / "study")
     assert list(broken.failures) == [3]
-    assert ("bad luck" if how == "raises" else "terminated abruptly") in broken.failures[3]
+    assert ("terminated abruptly" if how == "dies" else "bad luck") in broken.failures[3]
     others = reference.query("replication != 3").reset_index(drop=True)
     pd.testing.assert_frame_equal(broken.estimates, others)
     pd.testing.assert_frame_equal(study(path=tmp_path / "study").estimates, reference)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_a_broken_executor_is_named_and_what_it_finished_is_kept(reference, tmp_path):
+    unlucky, path = reference.query("replication == 3")["truth"].iloc[0], tmp_path / "study"
+
+    def fatal(simulated):
+        return os._exit(1) if simulated.truth["mean"][0] == unlucky else exact(simulated)
+
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        with pytest.warns(UserWarning, match="5 of 8 .* A worker died and broke the executor"):
+            broken = study(fatal, executor=pool, cores=None, path=path)
+        with pytest.raises(RuntimeError, match=r"could not be verified\. A worker died"):
+            study(executor=pool, cores=None, path=path)
+    pd.testing.assert_frame_equal(broken.estimates, reference.query("replication < 3"))
+    pd.testing.assert_frame_equal(study(path=path).estimates, reference)
+
+
+def test_the_seeds_given_to_simulate_never_change():
+    seeds = []
+    monte_carlo(lambda random_seed: seeds.append(random_seed) or simulate(1), exact, 1, **QUIET)
+    rng = np.random.default_rng(np.random.SeedSequence(1, spawn_key=(0,)))
+    assert seeds == [rng.integers(2**62)]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
