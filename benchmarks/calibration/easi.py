@@ -126,7 +126,9 @@ CASES = [
             "regular, no interactions": {"regular": True, "interactions": ()},
         }.items()
     ),
-    Case.with_options("price index", simulate, build_given, price_index="stone", **NORMAL),
+    Case.with_options(
+        "price index", simulate, build_given, price_index="stone", index_weights="fixed", **NORMAL
+    ),
     Case.with_options(
         "instruments, D alone",
         simulate_instruments,

@@ -81,6 +81,10 @@ def predictive_p_values(
             stacklevel=2,
         )
 
+    holds_index = fitted.settings.get("index_weights") == "fixed" and not fitted.frame.has(
+        "controls"
+    )
+
     def matrix(blocks: dict[str, Any], shares: np.ndarray, utility: np.ndarray) -> np.ndarray:
         curvature = shares[:, :, None] * (shares[:, None] - np.eye(shares.shape[1]))
         return blocks["A"] + blocks.get("B", 0.0) * utility[:, None, None] + curvature
@@ -88,6 +92,8 @@ def predictive_p_values(
     def compute(draw: int) -> dict[str, np.ndarray]:
         blocks = fitted.blocks(draw)
         system = build_system(blocks, chosen.prices, chosen.spending, chosen.traits)
+        if holds_index:
+            system = system.holding_index(chosen.shares)
         tastes = _new_tastes(rng, fitted, draw, chosen.rows, own_cluster)
         shares, utility = system._replace(level=system.level + tastes).solve()
         return {

@@ -1,5 +1,6 @@
 """A fit of the demand system, as households whose tastes are known in each draw."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -52,6 +53,13 @@ class Fitted:
             raise ValueError("This result has lost its observed_data group, which has the shares.")
         shares = result.observed["shares"].transpose("household", "good")
         self.goods, self.labels = shares.indexes["good"], shares.indexes["household"]
+        incomplete = len(self.settings["price_columns"]) < len(self.goods)
+        if incomplete and "index_weights" not in self.settings:
+            warnings.warn(
+                "econzoo 0.1 made this fit, and took price_index to be weighted by each "
+                "household's own shares. If its weights are fixed, B is biased: fit it again.",
+                stacklevel=3,
+            )
         self._shares = shares.to_numpy()
         self.shape = (result.posterior.sizes["chain"], result.posterior.sizes["draw"])
         self.count = self.shape[0] * self.shape[1]

@@ -31,6 +31,7 @@ def easi(
     symmetry: bool = True,
     regular: bool = False,
     price_index: str | None = None,
+    index_weights: str = "auto",
     reference: Hashable = "median",
     endogeneity: str = "likelihood",
     stored_clusters: int = 50,
@@ -68,7 +69,9 @@ def easi(
     price_index : str, optional
         The column of a price index of the whole budget, for an incomplete system. The rest of the
         budget becomes the good ``"numeraire"``, or is the last share if that has no price.
-        The index must not be weighted by the household's own shares.
+    index_weights : {"auto", "fixed", "own"}
+        Whether ``price_index`` has fixed weights, as a consumer price index does, or each
+        household's own shares. ``"auto"`` means fixed, unless the data show otherwise.
     reference : "median", row label or None
         The household at which p, x and z are zero. The median one has the median of each column,
         the commonest categories and the mean shares. None takes the table as already normalised.
@@ -101,6 +104,9 @@ def easi(
     check_count("stored_clusters", stored_clusters)
     check_choice("errors", errors, ("dp", "normal"))
     check_choice("endogeneity", endogeneity, ("likelihood", "instruments"))
+    check_choice("index_weights", index_weights, ("auto", "fixed", "own"))
+    if price_index is None and index_weights != "auto":
+        raise ValueError("index_weights describes price_index, which was not given.")
     check_choice("sampler", sampler, SAMPLERS)
     check_flag("symmetry", symmetry)
     check_flag("regular", regular)
@@ -112,7 +118,9 @@ def easi(
         raise ValueError(f"sampler='nuts' cannot handle {obstacle}. Use sampler='auto'.")
     chosen = resolve_priors(priors, EASIPriors)
 
-    spec = specify(data, shares, prices, expenditure, demographics, price_index, reference)
+    spec = specify(
+        data, shares, prices, expenditure, demographics, price_index, index_weights, reference
+    )
     typical = scaling.typical_shares(spec, chosen)
     at_reference = typical if spec.reference_row is None else spec.shares[spec.reference_row]
     frame = scaling.choose_coordinates(spec, chosen, int(degree), interactions, bool(symmetry))
@@ -120,7 +128,7 @@ def easi(
     if endogeneity == "instruments":
         stage = fit_first_stage(spec, frame, typical)
         frame = stage.coordinates
-        if spec.incomplete:
+        if spec.index_weights == "fixed":
             warnings.warn(
                 "With price_index the instruments hold the numeraire's price, which is computed "
                 "from the shares, and that biases B. The default endogeneity needs no instruments.",
@@ -134,6 +142,7 @@ def easi(
         "errors": errors,
         "regular": bool(regular),
         "price_columns": spec.price_columns,
+        "index_weights": spec.index_weights,
         "reference_row": spec.reference_row,
         "reference_shares": at_reference,
         "reference_expenditure": spec.reference_expenditure,

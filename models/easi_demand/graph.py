@@ -125,10 +125,9 @@ def build_graph(
             controls = responses - instruments @ first
             loadings = frame.table(theta)[frame.rows["controls"]]
             stone = (prices * spec.shares).sum(axis=1)
-        elif spec.incomplete:
+        elif spec.index_weights == "fixed":
             # p'w is the index, which tastes do not move: a Jacobian for it would bias B.
-            index = (prices * spec.shares).sum(axis=1)
-            system = system._replace(numerator=system.numerator - index, prices=0.0 * prices)
+            system = system.holding_index(spec.shares)
         kappa, nu, scale = (np.asarray(value, float) for value in problem.base[1:])
         parameters = likelihood.Parameters(
             labels,

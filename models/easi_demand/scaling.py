@@ -151,7 +151,7 @@ def build_problem(
         spec.shares,
         spec.log_prices,
         spec.log_expenditure - (spec.log_prices * spec.shares).sum(axis=1),
-        stage is None and not spec.incomplete,
+        stage is None and spec.index_weights != "fixed",
         frame.standardise(spec.demographics).T.copy(),
         _base_measure(spec, priors, frame),
         None if stored_clusters is None else gamma,

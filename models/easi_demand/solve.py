@@ -38,6 +38,11 @@ class System(NamedTuple):
         """y, for households that buy these shares."""
         return (self.numerator - (self.prices * shares).sum(axis=1)) / self.denominator
 
+    def holding_index(self, shares: Any) -> "System":
+        """The system in which p'w stays what it is at these shares, whatever is bought."""
+        index = (self.prices * shares).sum(axis=1)
+        return self._replace(numerator=self.numerator - index, prices=0.0 * self.prices)
+
     def solve(self, guess: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The shares bought and y, searching from ``guess``. For arrays only."""
         arrays = [np.require(array, float, ["C", "W"]) for array in self]

@@ -9,8 +9,9 @@ import pandas as pd
 
 from econzoo.data.formulas import check_rank
 from econzoo.data.labels import first_few, match_labels, storable
-from econzoo.data.tables import describe_rows, read_table
+from econzoo.data.tables import read_table
 from econzoo.models.easi_demand import columns
+from econzoo.models.easi_demand.price_index import choose_weights, numeraire_price
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,8 @@ class Specification:
     """One row per household; logs and demographics are zero for the reference household.
 
     ``reference_row`` is its position if it is in the table, and ``reference_expenditure`` its
-    expenditure in money. In an ``incomplete`` system p'w is the log of the price index.
+    expenditure in money. In an incomplete system p'w is the log of the price index, whose
+    ``index_weights`` are ``"fixed"`` or ``"own"``; in a complete one they are None.
     """
 
     households: pd.Index
@@ -31,7 +33,7 @@ class Specification:
     demographics: np.ndarray
     reference_row: int | None
     reference_expenditure: float
-    incomplete: bool
+    index_weights: str | None
 
 
 def _reference_row(households: pd.Index, reference: Any) -> int | None:
@@ -65,23 +67,6 @@ def _check_prices(log_prices: np.ndarray, names: list[str]) -> None:
         )
 
 
-def _numeraire_price(table: pd.DataFrame, shares: np.ndarray, logs: np.ndarray) -> np.ndarray:
-    """The log price that makes p'w equal the log index, which is the last column of ``logs``."""
-    if (none := shares[:, -1] == 0).any():
-        raise ValueError(
-            f"The numeraire's share is zero in {describe_rows(table, none)}, so its price "
-            "cannot be worked out from price_index."
-        )
-    # The index's level would be divided by each household's share, and pass for a price.
-    if np.abs(logs[:, -1]).min() > 1:
-        warnings.warn(
-            "price_index is far from 1 for every household, so the numeraire's price will be "
-            "wrong. With reference=None, divide the index by its value at prices of 1.",
-            stacklevel=4,
-        )
-    return (logs[:, -1] - (shares * logs)[:, :-1].sum(axis=1)) / shares[:, -1]
-
-
 def specify(
     data: Any,
     shares: Any,
@@ -89,6 +74,7 @@ def specify(
     expenditure: Any,
     demographics: Any,
     price_index: Any,
+    index_weights: str,
     reference: Any,
 ) -> Specification:
     """Read and check the table."""
@@ -122,7 +108,7 @@ def specify(
             )
     log_prices = logs[:, :-1] - origin[:-1]
     if incomplete:
-        log_prices[:, -1] = _numeraire_price(table, budget, log_prices)
+        log_prices[:, -1] = numeraire_price(table, budget, log_prices)
     price_names = [str(name) for name in price_names]
     _check_prices(log_prices, price_names)
     if np.ptp(logs[:, -1]) == 0:
@@ -130,6 +116,8 @@ def specify(
     relative = log_prices[:, :-1] - log_prices[:, -1:]
     terms = ["Intercept", *price_names[:-1], str(expenditure), *names]
     check_rank(np.column_stack([np.ones(len(table)), relative, logs[:, -1], traits]), terms)
+    if incomplete and index_weights == "auto":
+        index_weights = choose_weights(budget, log_prices, np.c_[logs[:, -1], traits])
     return Specification(
         households,
         goods,
@@ -141,5 +129,5 @@ def specify(
         traits - middle,
         row,
         float(np.exp(origin[-1])),
-        incomplete,
+        index_weights if incomplete else None,
     )

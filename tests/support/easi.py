@@ -72,6 +72,16 @@ def small_model(table=None, **options):
     return models.easi(small_table() if table is None else table, **COLUMNS | defaults | options)
 
 
+def indexed_model(drawn, own, **options):
+    """A simulated survey's model, with an index in place of the last good's share and price."""
+    goods, prices = drawn.columns["shares"], drawn.columns["prices"]
+    shares = drawn.data[goods].to_numpy()
+    index = (np.log(drawn.data[prices]) * (shares if own else shares.mean(axis=0))).sum(axis=1)
+    table = drawn.data.assign(cpi=100 * np.exp(index)).drop(columns=[goods[-1], prices[-1]])
+    columns = drawn.columns | {"shares": goods[:-1], "prices": prices[:-1]}
+    return models.easi(table, **columns, price_index="cpi", **options)
+
+
 class Household:
     """One household's demand, straight from the equations."""
 

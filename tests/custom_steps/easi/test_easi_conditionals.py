@@ -17,6 +17,7 @@ OPTIONS = [
     {"interactions": (), "degree": 1, "regular": True},
     {"endogeneity": "instruments"},
     {"price_index": "p3", "prices": ["p1", "p2"]},
+    {"price_index": "p3", "prices": ["p1", "p2"], "index_weights": "own"},
     {"priors": "paper", "degree": 4, "interactions": "prices"},
 ]
 

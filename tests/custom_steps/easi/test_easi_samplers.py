@@ -13,7 +13,16 @@ from econzoo.custom_steps import ChineseRestaurantGibbs, EASIGibbs
 from econzoo.custom_steps.fused import draw_chain
 from econzoo.custom_steps.kernels.easi.tuning import Tuning
 from econzoo.custom_steps.plan import PaperScheme, find_plan
-from support.easi import PLAIN, Household, censor, fit, small_model, small_table, survey
+from support.easi import (
+    PLAIN,
+    Household,
+    censor,
+    fit,
+    indexed_model,
+    small_model,
+    small_table,
+    survey,
+)
 from support.proofs import assert_same_posterior, sample, z_limit
 
 NAMES = ["A", "B", "b", "C", "shortfall", "n_clusters", "concentration"]
@@ -117,18 +126,18 @@ def test_the_truth_is_recovered_with_zeros_and_two_groups():
     np.testing.assert_allclose(gap.mean(("chain", "draw")), [0, 0, -0.1, 0.1], atol=0.007)
 
 
+@pytest.mark.filterwarnings("ignore:price_index moves with")
+@pytest.mark.parametrize("own", [False, True])
 @pytest.mark.parametrize("n_goods", [2, 4])
-def test_an_incomplete_system_recovers_the_truth_from_a_price_index(n_goods):
-    drawn = data.simulate_easi(3000, n_goods=n_goods, minority=0.3, random_seed=1)
-    goods, prices = drawn.columns["shares"], drawn.columns["prices"]
-    index = np.log(drawn.data[prices]) @ drawn.data[goods].mean().to_numpy()
-    table = drawn.data.assign(cpi=100 * np.exp(index)).drop(columns=[goods[-1], prices[-1]])
-    columns = drawn.columns | {"shares": goods[:-1], "prices": prices[:-1]}
-    model = models.easi(table, **columns, price_index="cpi", errors="normal")
+def test_an_incomplete_system_recovers_the_truth_from_a_price_index(n_goods, own):
+    drawn = data.simulate_easi(3000, n_goods=n_goods, random_seed=1)
+    model = indexed_model(drawn, own, errors="normal")
     fitted = chain(model, 200)
     for name in "ABbCD":
         assert not far_from_truth(fitted[name], drawn.truth[name]), name
-    assert not find_plan(model).problem.leverage.any()
+    if n_goods > 2:  # two goods have a single coefficient, which may lie near zero
+        assert fitted["A"].std(axis=1).max() < np.abs(drawn.truth["A"]).max() / 5
+    assert find_plan(model).problem.leverage.any() == own
 
 
 def test_warm_up_gives_more_sweeps_to_more_clusters_and_spares_idle_splits():
