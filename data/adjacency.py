@@ -1,5 +1,6 @@
 """The undirected graph of neighbours on which a conditional autoregression lives."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,9 +66,18 @@ class Adjacency(NamedTuple):
     def _grounded(self) -> SuperLU:
         """Factorise ``Q`` without one unit of each component that is no island."""
         keep = np.ones(self.degree.size, dtype=bool)
-        leaders = np.unique(self.component, return_index=True)[1]
+        # The best linked, since the rest would be singular to rounding without a remote unit.
+        order = np.argsort(-self.degree, kind="stable")
+        leaders = order[np.unique(self.component[order], return_index=True)[1]]
         keep[leaders] = self.share[leaders] == 0
-        return factorise(self.structure()[keep][:, keep])
+        with suppress(RuntimeError):  # a pivot of exactly zero
+            factor = factorise(self.structure()[keep][:, keep])
+            if (factor.U.diagonal() > 0).all():
+                return factor
+        raise ValueError(
+            "A group of units is linked to the others only by weights that are lost in rounding "
+            "beside its own. Set such weights to zero, or widen the kernel."
+        )
 
 
 def factorise(matrix: Any) -> SuperLU:

@@ -90,3 +90,20 @@ def test_symmetric_weights_undo_row_standardising_or_refuse():
     np.testing.assert_allclose(symmetric_weights(WEIGHTS).toarray(), WEIGHTS / 1.5)
     with pytest.raises(ValueError, match="before row-standardising"):
         symmetric_weights(WEIGHTS / np.maximum(WEIGHTS.sum(axis=1, keepdims=True), 1))
+
+
+@pytest.mark.parametrize("remote", range(4))
+def test_a_remote_unit_may_be_in_any_row(remote):
+    weights, link = 0.1 * (1 - np.eye(4)), 1e-30
+    weights[remote] *= link
+    weights[:, remote] *= link
+    graph = read_adjacency(weights)
+    # The eigenvalues are those of three close units, 0.3 twice, and the remote one's 0.4 link.
+    assert graph.log_determinant() == pytest.approx(np.log(0.3**2 * 0.4 * link))
+    assert 0 < graph.eigenvalue_bounds()[0] <= 0.4 * link
+
+
+def test_a_group_linked_below_rounding_is_named_as_the_cause():
+    weights = np.kron(np.eye(2), 1 - np.eye(2)) + np.kron(1 - np.eye(2), np.full((2, 2), 1e-30))
+    with pytest.raises(ValueError, match="lost in rounding"):
+        read_adjacency(weights).eigenvalue_bounds()
