@@ -20,6 +20,7 @@ from pymc.util import get_value_vars_from_user_vars
 
 from econzoo.custom_steps.base import ChainStep, register_step
 from econzoo.custom_steps.memory import check_storage
+from econzoo.custom_steps.portable import Densities
 from econzoo.custom_steps.sample_call import sample_arguments
 
 _log = logging.getLogger("econzoo")
@@ -52,10 +53,12 @@ class Plan:
     paper: Callable[[pm.Model], list[Any]] | None
     _structure: list[Any] = field(init=False, repr=False)
     _data: list[tuple[Any, Any]] = field(init=False, repr=False)
+    _densities: Densities = field(init=False, repr=False)
     _told: bool = field(init=False, default=False, repr=False)
 
     def __post_init__(self) -> None:
         self._structure = _structure(self.model)
+        self._densities = Densities(self.model)
         containers = [*self.model.data_vars, *self.model.dim_lengths.values()]
         self._data = [(c, _checksum(c)) for c in containers if hasattr(c, "get_value")]
 
