@@ -7,55 +7,81 @@ import pytensor.tensor as pt
 from numba import njit
 from pytensor.graph import Apply
 
-from econzoo.custom_steps.kernels.frontier.inefficiency import prior_of_shift
 from econzoo.custom_steps.kernels.frontier.types import own_density
 from econzoo.custom_steps.kernels.truncated_normal import log_normal_mass
-from econzoo.data.spillovers.pattern import Links
-from econzoo.models.frontier.spillover import pattern_of
+from econzoo.models.frontier.ripples import find_ripples
+from econzoo.models.frontier.spillover import kept_by_links
 from econzoo.models.numpy_op import NumpyOp
+
+_ripples_of = kept_by_links(find_ripples)
 
 
 @njit(cache=True, error_model="numpy")
 def _log_integral(linear: float, precision: float, lowest: float, highest: float) -> float:
     """The log of the integral of exp(linear d - precision d^2 / 2) between two ends."""
-    if precision > 0.0:
+    end = highest if linear > 0.0 else lowest
+    slope = linear - precision * end
+    # Far in the normal's tail its formula cancels, and the curvature no longer matters.
+    in_tail = slope * linear > 0.0 and slope * slope > 1e8 * precision
+    if precision > 0.0 and not in_tail:
         root, centre = np.sqrt(precision), linear / precision
         mass = log_normal_mass(root * (lowest - centre), root * (highest - centre))
         return mass + 0.5 * (linear * centre + np.log(2.0 * np.pi / precision))
     if linear == 0.0:
         return np.log(highest - lowest)
-    peak = linear * (highest if linear > 0.0 else lowest)
-    return peak + np.log(-np.expm1(-abs(linear) * (highest - lowest)) / abs(linear))
+    peak = (linear - 0.5 * precision * end) * end
+    return peak + np.log(-np.expm1(-abs(slope) * (highest - lowest)) / abs(slope))
 
 
 @njit(cache=True, error_model="numpy")
 def _log_gains(
-    transposed: Links,
+    start: np.ndarray,
+    reached: np.ndarray,
+    total_change: np.ndarray,
+    own_change: np.ndarray,
     own: np.ndarray,
-    rho: float,
     q: float,
     p: float,
-    cell: np.ndarray,
     pull: np.ndarray,
     weight: np.ndarray,
 ) -> np.ndarray:
-    """log E exp(pull d - weight d^2 / 2), over the prior of a change d in the cell's u."""
-    start, index, value = transposed
-    gains = np.empty(cell.size)
-    for row in range(cell.size):
-        i, t = divmod(cell[row], own.shape[1])
-        linear, precision, lowest, highest = prior_of_shift(
-            start, index, value, own, i, t, rho, q, p
-        )
-        gains[row] = _log_integral(linear + pull[row], precision + weight[row], lowest, highest)
-        gains[row] -= _log_integral(linear, precision, lowest, highest)
+    """For each cell, log E of its likelihood after d of its ripple, given the other cells.
+
+    Adding x to a cell's u multiplies the likelihood by exp(pull x - weight x^2 / 2).
+    """
+    gains, slots = np.empty(own.shape), own.shape[1]
+    linear, precision = np.empty(slots), np.empty(slots)
+    lowest, highest = np.empty(slots), np.empty(slots)
+    for i in range(own.shape[0]):
+        linear[:], precision[:], lowest[:], highest[:], direct = 0.0, 0.0, -np.inf, np.inf, 1.0
+        for entry in range(start[i], start[i + 1]):
+            j, v, g = reached[entry], total_change[entry], own_change[entry]
+            if j == i:
+                direct = v
+            elif v != 0.0:
+                for t in range(slots):
+                    linear[t] += v * pull[j, t]
+                    precision[t] += v * v * weight[j, t]
+            if g != 0.0:
+                for t in range(slots):
+                    linear[t] -= g * (q + p * own[j, t])
+                    precision[t] += p * g * g
+                    if g > 0.0:
+                        lowest[t] = max(lowest[t], -own[j, t] / g)
+                    else:
+                        highest[t] = min(highest[t], -own[j, t] / g)
+        for t in range(slots):
+            b, c = linear[t] + direct * pull[i, t], precision[t] + direct**2 * weight[i, t]
+            gains[i, t] = _log_integral(b, c, lowest[t], highest[t])
+            gains[i, t] -= _log_integral(linear[t], precision[t], lowest[t], highest[t])
     return gains
 
 
 class HeldOut(NumpyOp):
-    """log p(y_it | the other y, the other u, the parameters).
+    """log p(y_it | the other y, the other e, the parameters).
 
-    The unit's effect is integrated out, and so is u_it when it belongs to this observation alone.
+    The effects are integrated out, and so is e_it when it belongs to this observation alone.
+    Holding the other u instead would let their e >= 0 give y_it away, and flatter spillovers.
     The residuals are y - x'beta - u, signed as for a cost frontier.
     """
 
@@ -70,19 +96,25 @@ class HeldOut(NumpyOp):
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
         residual, noise, effect_sd, unit, cell, own, mean, rho, *links = inputs
-        others = np.bincount(unit)[unit] - 1
-        pooling = effect_sd**2 / (noise**2 + others * effect_sd**2)
-        surprise = residual - pooling * (np.bincount(unit, residual)[unit] - residual)
+        counts, sums = np.bincount(unit)[unit], np.bincount(unit, residual)[unit]
+        pooling = effect_sd**2 / (noise**2 + (counts - 1) * effect_sd**2)
+        surprise = residual - pooling * (sums - residual)
         weight = 1 / (noise**2 * (1 + pooling))
         density = 0.5 * (np.log(weight / (2 * np.pi)) - weight * surprise**2)
-        alone = np.bincount(cell)[cell] == 1
-        density[alone] += _log_gains(
-            pattern_of(len(own), *links).transposed,
-            np.array(own, dtype=float, order="C"),
-            float(rho),
-            *own_density(self.half_normal, float(mean)),
-            cell[alone].astype(np.int64),
-            (weight * surprise)[alone],
-            weight[alone],
-        )
+        mates = np.bincount(cell)[cell] - 1
+        if (alone := mates == 0).any():
+            # A cell's rows move together, and share their unit's effect.
+            by_row = weight * surprise, weight * (1 - mates * pooling)
+            pulls, weights = (np.bincount(cell, x, own.size).reshape(own.shape) for x in by_row)
+            ripples = _ripples_of(len(own), *links)
+            gains = _log_gains(
+                ripples.start,
+                ripples.reached,
+                *ripples.at(float(rho)),
+                np.array(own, dtype=float, order="C"),
+                *own_density(self.half_normal, float(mean)),
+                pulls,
+                weights,
+            )
+            density[alone] += gains.ravel()[cell[alone]]
         outputs[0][0] = density

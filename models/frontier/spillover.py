@@ -1,7 +1,8 @@
 """u = (I - rho W)^-1 e in the graph, without a dense array."""
 
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,21 +11,29 @@ from pytensor.graph import Apply
 from scipy import sparse
 
 from econzoo.data.spillovers.factors import new_factors
-from econzoo.data.spillovers.pattern import Pattern, analyse
+from econzoo.data.spillovers.pattern import analyse
 from econzoo.data.spillovers.solver import solve
 from econzoo.models.numpy_op import NumpyOp
 
-
-@lru_cache(maxsize=2)
-def _analyse(size: int, rows: bytes, columns: bytes, values: bytes) -> Pattern:
-    ends = np.frombuffer(rows, np.int32), np.frombuffer(columns, np.int32)
-    return analyse(sparse.csr_array((np.frombuffer(values), ends), shape=(size, size)))
+T = TypeVar("T")
 
 
-def pattern_of(size: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Pattern:
-    """The pattern of these links. They are data, which may be reset, so it is kept by value."""
-    ends = (end.astype(np.int32, copy=False).tobytes() for end in (rows, columns))
-    return _analyse(size, *ends, values.tobytes())
+def kept_by_links(study: Callable[[sparse.csr_array], T]) -> Callable[..., T]:
+    """``study`` as a function of W's size and links, kept by value since data may be reset."""
+
+    @lru_cache(maxsize=2)
+    def remembered(size: int, rows: bytes, columns: bytes, values: bytes) -> T:
+        ends = np.frombuffer(rows, np.int32), np.frombuffer(columns, np.int32)
+        return study(sparse.csr_array((np.frombuffer(values), ends), shape=(size, size)))
+
+    def of_links(size: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> T:
+        ends = (end.astype(np.int32, copy=False).tobytes() for end in (rows, columns))
+        return remembered(size, *ends, values.tobytes())
+
+    return of_links
+
+
+pattern_of = kept_by_links(analyse)
 
 
 class Spill(NumpyOp):

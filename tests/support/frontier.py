@@ -5,8 +5,10 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 from econzoo import data, functionals, models
+from econzoo.custom_steps.fused import draw_chain
 from econzoo.custom_steps.plan import find_plan
 
 PARAMETERS = ["beta", "rho", "mean_inefficiency", "sigma_noise", "sigma_effect"]
@@ -77,6 +79,28 @@ VARIANTS = {
     "cliques, gaps": {"weights": clique_weights(), "gaps": True},
     "cliques, half-normal": {"weights": clique_weights(), "inefficiency": "halfnormal"},
 }
+
+
+def dense_weights(variant):
+    weights = VARIANTS[variant].get("weights")
+    return standardised(lopsided_weights() if weights is None else weights)
+
+
+def some_values(model):
+    return {name: x[0] for name, x in draw_chain(model, 1, tune=20, random_seed=2).items()}
+
+
+def terms(model, values, **options):
+    plain = pm.model.transform.conditioning.remove_value_transforms(model)
+    logp = plain.compile_logp(
+        mode="FAST_COMPILE", vars=[plain[n] for n in options.pop("vars")], **options
+    )
+    return logp({variable.name: values[variable.name] for variable in model.free_RVs})
+
+
+def total_of(values, weights):
+    spread = np.eye(9) - values["rho"] * weights
+    return np.linalg.solve(spread, values["inefficiency"].reshape(9, -1))
 
 
 def tiny_model():

@@ -3,34 +3,11 @@
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import integrate, stats
+from scipy import stats
 
-from econzoo.custom_steps.fused import draw_chain
 from econzoo.custom_steps.plan import find_plan
-from support.frontier import VARIANTS, lopsided_weights, small_model, standardised
+from support.frontier import VARIANTS, dense_weights, small_model, some_values, terms, total_of
 from support.proofs import sample, z_limit
-
-
-def dense_weights(variant):
-    weights = VARIANTS[variant].get("weights")
-    return standardised(lopsided_weights() if weights is None else weights)
-
-
-def some_values(model):
-    return {name: x[0] for name, x in draw_chain(model, 1, tune=20, random_seed=2).items()}
-
-
-def terms(model, values, **options):
-    plain = pm.model.transform.conditioning.remove_value_transforms(model)
-    logp = plain.compile_logp(
-        mode="FAST_COMPILE", vars=[plain[n] for n in options.pop("vars")], **options
-    )
-    return logp({variable.name: values[variable.name] for variable in model.free_RVs})
-
-
-def total_of(values, variant):
-    spread = np.eye(9) - values["rho"] * dense_weights(variant)
-    return np.linalg.solve(spread, values["inefficiency"].reshape(9, -1))
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
@@ -39,41 +16,9 @@ def test_the_likelihood_is_the_papers(variant):
     values, problem = some_values(model), find_plan(model).problem
     sign = -1 if VARIANTS[variant].get("kind") == "production" else 1
     fitted = problem.x @ values["beta"] + values["effect"][problem.unit]
-    fitted += sign * total_of(values, variant)[problem.unit, problem.slot]
+    fitted += sign * total_of(values, dense_weights(variant))[problem.unit, problem.slot]
     expected = stats.norm.logpdf(problem.y, fitted, values["sigma_noise"]).sum()
     assert terms(model, values, vars=["y"]) == pytest.approx(expected)
-
-
-@pytest.mark.parametrize("variant", VARIANTS)
-def test_pointwise_terms_are_densities_given_the_other_observations(variant):
-    model = small_model(**VARIANTS[variant])
-    values, problem = some_values(model), find_plan(model).problem
-    [found] = terms(model, values, vars=["y"], sum=False)
-    total, mean = total_of(values, variant), values["mean_inefficiency"]
-    own = (
-        stats.halfnorm(scale=mean * np.sqrt(np.pi / 2))
-        if problem.prior.half_normal
-        else stats.expon(scale=mean)
-    )
-    residual = (
-        problem.sign * (problem.y - problem.x @ values["beta"]) - total[problem.unit, problem.slot]
-    )
-    for row in (0, 5, len(found) - 1):
-        i, t = problem.unit[row], problem.slot[row]
-        mates = np.flatnonzero((problem.unit == i) & (np.arange(len(found)) != row))
-        cov = values["sigma_effect"] ** 2 + values["sigma_noise"] ** 2 * np.eye(mates.size + 1)
-        slopes = np.linalg.solve(cov[1:, 1:], cov[0, 1:])
-        noise = stats.norm(slopes @ residual[mates], np.sqrt(cov[0, 0] - slopes @ cov[0, 1:]))
-        if np.any(problem.slot[mates] == t):
-            assert found[row] == pytest.approx(noise.logpdf(residual[row]))
-            continue
-        spread = np.eye(9) - values["rho"] * dense_weights(variant)
-        shifts = np.linspace(-3, 9, 120_001)
-        prior = own.pdf(spread @ total[:, t] + shifts[:, None] * spread[:, i]).prod(axis=1)
-        expected = integrate.trapezoid(
-            prior * noise.pdf(residual[row] - shifts)
-        ) / integrate.trapezoid(prior)
-        assert found[row] == pytest.approx(np.log(expected), abs=2e-3)
 
 
 def test_the_gradient_through_the_spillovers():

@@ -1,0 +1,58 @@
+"""How a change in one unit's own inefficiency spreads, as far as it is worth following."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+# The share of a change that may be left unfollowed.
+_NEGLIGIBLE = 1e-3
+# Limits on the powers of W: their number, further entries per unit, entries in all, and products.
+_MOST_POWERS, _MOST_REACH, _MOST_ENTRIES, _MOST_WORK = 100, 256, 20_000_000, 1e9
+
+
+class Ripples(NamedTuple):
+    """Column i of W^k is ``powers[k, start[i]:start[i + 1]]``, in the rows that ``reached`` has."""
+
+    start: np.ndarray
+    reached: np.ndarray
+    powers: np.ndarray
+
+    def at(self, rho: float) -> tuple[np.ndarray, np.ndarray]:
+        """Changes in u, and the changes in e that give exactly those.
+
+        The first is the series of (I - rho W)^-1 up to some term. The further it goes, the less
+        the second differs from I.
+        """
+        scales = rho ** np.arange(len(self.powers))
+        terms = min(int((np.abs(scales) > _NEGLIGIBLE).sum()), len(scales) - 1)
+        if abs(rho) >= 1:  # the series diverges
+            terms = 1
+        total = scales[:terms] @ self.powers[:terms]
+        return total, self.powers[0] - scales[terms] * self.powers[terms]
+
+
+def find_ripples(weights: sparse.csr_array) -> Ripples:
+    """I, W and as many further powers as are cheap, on one pattern."""
+    size, step = weights.shape[0], sparse.csr_array(weights.T)
+    powers = [sparse.eye_array(size, format="csr"), step]
+    union, work = powers[0] + step, 0.0
+    while powers[-1].nnz and len(powers) < _MOST_POWERS:
+        work += np.diff(step.indptr)[powers[-1].indices].sum()
+        if work > _MOST_WORK:
+            break
+        power = powers[-1] @ step
+        wider = union + power
+        if wider.nnz > min(step.nnz + _MOST_REACH * size, _MOST_ENTRIES / (len(powers) + 1)):
+            break
+        powers.append(power)
+        union = wider
+    union.sort_indices()
+
+    def keys(matrix: sparse.csr_array) -> np.ndarray:
+        return np.repeat(np.arange(size), np.diff(matrix.indptr)) * size + matrix.indices
+
+    values, known = np.zeros((len(powers), union.nnz)), keys(union)
+    for row, power in zip(values, powers, strict=True):
+        row[np.searchsorted(known, keys(power))] = power.data
+    return Ripples(union.indptr.astype(np.int64), union.indices.astype(np.int64), values)
