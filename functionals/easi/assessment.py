@@ -81,9 +81,8 @@ def predictive_p_values(
             stacklevel=2,
         )
 
-    holds_index = fitted.settings.get("index_weights") == "fixed" and not fitted.frame.has(
-        "controls"
-    )
+    fixed_index = fitted.settings.get("index_weights") == "fixed"
+    holds_index = fixed_index and not fitted.frame.has("controls")
 
     def matrix(blocks: dict[str, Any], shares: np.ndarray, utility: np.ndarray) -> np.ndarray:
         curvature = shares[:, :, None] * (shares[:, None] - np.eye(shares.shape[1]))
