@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 from numba import njit
 from pytensor.graph import Apply
 
+from econzoo.custom_steps.kernels.frontier.inefficiency import likelihood_of_shift
 from econzoo.custom_steps.kernels.frontier.types import own_density
 from econzoo.custom_steps.kernels.truncated_normal import log_normal_mass
 from econzoo.models.frontier.ripples import find_ripples
@@ -96,16 +97,17 @@ class HeldOut(NumpyOp):
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
         residual, noise, effect_sd, unit, cell, own, mean, rho, *links = inputs
-        counts, sums = np.bincount(unit)[unit], np.bincount(unit, residual)[unit]
-        pooling = effect_sd**2 / (noise**2 + (counts - 1) * effect_sd**2)
-        surprise = residual - pooling * (sums - residual)
-        weight = 1 / (noise**2 * (1 + pooling))
-        density = 0.5 * (np.log(weight / (2 * np.pi)) - weight * surprise**2)
-        mates = np.bincount(cell)[cell] - 1
-        if (alone := mates == 0).any():
-            # A cell's rows move together, and share their unit's effect.
-            by_row = weight * surprise, weight * (1 - mates * pooling)
-            pulls, weights = (np.bincount(cell, x, own.size).reshape(own.shape) for x in by_row)
+        pooling = effect_sd**2 / (noise**2 + np.bincount(unit)[unit] * effect_sd**2)
+        given = residual, np.bincount(unit, residual)[unit], pooling, noise**-2.0
+        pull, weight = likelihood_of_shift.py_func(1.0, *given)
+        density = 0.5 * (np.log(weight / (2 * np.pi)) - pull**2 / weight)
+        count = np.bincount(cell)[cell]
+        if (alone := count == 1).any():
+            # A cell's rows move together, so its terms are their average.
+            pulls, weights = (
+                np.bincount(cell, term / count, own.size).reshape(own.shape)
+                for term in likelihood_of_shift.py_func(count, *given)
+            )
             ripples = _ripples_of(len(own), *links)
             gains = _log_gains(
                 ripples.start,
