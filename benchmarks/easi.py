@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks import harness
 from econzoo import data, models
 from econzoo.custom_steps import EASIGibbs
-from econzoo.custom_steps.plan import find_plan
+from econzoo.custom_steps.hooks.plan import find_plan
 
 HOUSEHOLDS = 5780
 SLOWEST = ["A", "B", "b", "C", "D"]

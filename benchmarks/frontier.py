@@ -10,9 +10,9 @@ import pytensor.tensor as pt
 
 from benchmarks import harness
 from econzoo import custom_steps, data, models
-from econzoo.custom_steps.fused import draw_chain
-from econzoo.custom_steps.plan import find_plan
-from econzoo.data.spectrum import symmetric_form
+from econzoo.custom_steps.hooks.fused import draw_chain
+from econzoo.custom_steps.hooks.plan import find_plan
+from econzoo.numerics.spectrum import symmetric_form
 
 SLOWEST = ["beta", "rho", "mean_inefficiency", "sigma_noise", "sigma_effect"]
 RICE = "log(goutput) ~ log(size) + log(seed) + log(urea) + log(totlabor)"

@@ -8,7 +8,7 @@ from benchmarks import harness
 from benchmarks.overhead import show_overhead
 from benchmarks.rscript import run_r
 from econzoo import data, models
-from econzoo.custom_steps.plan import find_plan
+from econzoo.custom_steps.hooks.plan import find_plan
 
 AREAS = 144
 SLOWEST = ["beta", "sigma_spatial"]

@@ -10,9 +10,9 @@ import numpy as np
 import pymc as pm
 
 from benchmarks import harness
-from econzoo.custom_steps.base import ChainStep, Point, Stats
-from econzoo.custom_steps.fused import draw_chain
-from econzoo.custom_steps.plan import find_plan
+from econzoo.custom_steps.hooks.base import ChainStep, Point, Stats
+from econzoo.custom_steps.hooks.fused import draw_chain
+from econzoo.custom_steps.hooks.plan import find_plan
 
 
 class IdleStep(ChainStep):

@@ -10,8 +10,8 @@ from benchmarks import harness
 from benchmarks.overhead import show_overhead
 from benchmarks.rscript import run_r
 from econzoo import data, models
-from econzoo.custom_steps.plan import find_plan
-from econzoo.data.spectrum import eigenvalues
+from econzoo.custom_steps.hooks.plan import find_plan
+from econzoo.numerics.spectrum import eigenvalues
 
 SLOWEST = ["beta", "phi"]
 

@@ -1,8 +1,8 @@
-from .block_rate import BlockRateGibbs as BlockRateGibbs
-from .chinese_restaurant import ChineseRestaurantGibbs as ChineseRestaurantGibbs
-from .easi import EASIGibbs as EASIGibbs
+from .block_rate.gibbs import BlockRateGibbs as BlockRateGibbs
+from .easi.gibbs import EASIGibbs as EASIGibbs
 from .frontier.gibbs import FrontierGibbs as FrontierGibbs
-from .guided_walk import GuidedWalkMetropolis as GuidedWalkMetropolis
+from .general.chinese_restaurant import ChineseRestaurantGibbs as ChineseRestaurantGibbs
+from .general.guided_walk import GuidedWalkMetropolis as GuidedWalkMetropolis
+from .general.truncated_normal import TruncatedNormalBlock as TruncatedNormalBlock
 from .iv.gibbs import IVGibbs as IVGibbs
 from .panel.gibbs import PanelGibbs as PanelGibbs
-from .truncated_normal import TruncatedNormalBlock as TruncatedNormalBlock

@@ -10,8 +10,8 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from econzoo.custom_steps.memory import PER_ROW
-from econzoo.custom_steps.mixture_graph import LabelsOp
+from econzoo.custom_steps.general.mixture_graph import LabelsOp
+from econzoo.custom_steps.hooks.memory import PER_ROW
 from econzoo.functionals.results import read_group
 
 

@@ -10,9 +10,9 @@ import pymc as pm
 import pytensor
 from pytensor.graph.traversal import ancestors
 
-from econzoo.custom_steps.fused import FusedStep, draw_chain
-from econzoo.custom_steps.memory import check_kept
-from econzoo.custom_steps.plan import find_plan
+from econzoo.custom_steps.hooks.fused import FusedStep, draw_chain
+from econzoo.custom_steps.hooks.memory import check_kept
+from econzoo.custom_steps.hooks.plan import find_plan
 from econzoo.data.arguments import check_count
 from econzoo.studies.estimates import of_estimator
 

@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).parent.parent
-PACKAGES = ("data", "custom_steps", "models", "functionals", "plots", "studies")
+PACKAGES = ("numerics", "data", "custom_steps", "models", "functionals", "plots", "studies")
 WITH_EXAMPLES = sorted(
     ".".join(("econzoo", *path.relative_to(ROOT).with_suffix("").parts)).removesuffix(".__init__")
     for package in PACKAGES

@@ -7,13 +7,15 @@ from pathlib import Path
 import pytest
 
 MAY_IMPORT = {
-    "data": set(),
-    "custom_steps": {"data"},
-    "models": {"data", "custom_steps"},
-    "functionals": {"data", "models"},
+    "numerics": set(),
+    "data": {"numerics"},
+    "custom_steps": {"numerics", "data"},
+    "models": {"numerics", "data", "custom_steps"},
+    "functionals": {"numerics", "data", "models"},
     "plots": {"functionals", "data"},
     "studies": {"functionals", "custom_steps", "data"},
 }
+PUBLIC = [package for package in MAY_IMPORT if package != "numerics"]
 
 
 def imported_modules(path):
@@ -35,7 +37,7 @@ def test_imports(package):
         assert ours <= MAY_IMPORT[package] | {package}, path
 
 
-@pytest.mark.parametrize("package", MAY_IMPORT)
+@pytest.mark.parametrize("package", PUBLIC)
 def test_public_names_exist_and_are_documented(package):
     module = importlib.import_module(f"econzoo.{package}")
     assert module.__all__
@@ -46,5 +48,5 @@ def test_public_names_exist_and_are_documented(package):
 def test_the_api_reference_has_every_public_name():
     page = (Path(__file__).parent.parent / "docs" / "api.md").read_text(encoding="utf-8")
     listed = {line.removeprefix("::: econzoo.") for line in page.splitlines() if ":::" in line}
-    packages = {package: importlib.import_module(f"econzoo.{package}") for package in MAY_IMPORT}
+    packages = {package: importlib.import_module(f"econzoo.{package}") for package in PUBLIC}
     assert listed == {f"{key}.{name}" for key in packages for name in packages[key].__all__}

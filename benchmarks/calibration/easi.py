@@ -15,9 +15,9 @@ import pymc as pm
 
 from benchmarks.calibration import Case
 from econzoo import models
-from econzoo.custom_steps.kernels.easi.coordinates import UNIT
-from econzoo.custom_steps.kernels.easi.problem import Problem
-from econzoo.custom_steps.plan import find_plan
+from econzoo.custom_steps.easi.kernels.coordinates import UNIT
+from econzoo.custom_steps.easi.problem import Problem
+from econzoo.custom_steps.hooks.plan import find_plan
 from econzoo.studies import PriorSimulator, Simulation
 
 HOUSEHOLDS = 20

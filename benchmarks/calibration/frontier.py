@@ -10,8 +10,8 @@ import pandas as pd
 
 from benchmarks.calibration import Case
 from econzoo import custom_steps, data, models, studies
-from econzoo.custom_steps.kernels.frontier.hamiltonian import HOLD
-from econzoo.custom_steps.plan import find_plan
+from econzoo.custom_steps.frontier.kernels.hamiltonian import HOLD
+from econzoo.custom_steps.hooks.plan import find_plan
 
 PRIORS = models.FrontierPriors(
     median_efficiency=0.8, inefficiency_shape=4.0, beta_sd=1.0, noise_scale=0.3, effect_scale=0.3

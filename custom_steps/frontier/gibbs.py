@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from econzoo.custom_steps.base import Stats
+from econzoo.custom_steps.frontier.kernels.hamiltonian import Tuning
+from econzoo.custom_steps.frontier.kernels.sweep import sweep
+from econzoo.custom_steps.frontier.kernels.types import FLOOR, State
 from econzoo.custom_steps.frontier.problem import connected_groups, free_directions, summarise
-from econzoo.custom_steps.fused import FusedStep, Values
-from econzoo.custom_steps.kernels.frontier.hamiltonian import Tuning
-from econzoo.custom_steps.kernels.frontier.sweep import sweep
-from econzoo.custom_steps.kernels.frontier.types import FLOOR, State
+from econzoo.custom_steps.hooks.base import Stats
+from econzoo.custom_steps.hooks.fused import FusedStep, Values
 from econzoo.custom_steps.kernels.truncated_normal import constrained_normal_sweep
 from econzoo.data.arguments import check_count
-from econzoo.data.spillovers.factors import new_factors
-from econzoo.data.spillovers.solver import solve
+from econzoo.numerics.spillovers.factors import new_factors
+from econzoo.numerics.spillovers.solver import solve
 
 _SCALARS = ("rho", "mean_inefficiency", "sigma_noise", "sigma_effect")
 _FEWEST_SWEEPS, _USUAL_SWEEPS = 2, 4

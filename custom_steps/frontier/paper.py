@@ -4,8 +4,8 @@ from typing import Any
 
 import pymc as pm
 
-from econzoo.custom_steps.guided_walk import GuidedWalkMetropolis
-from econzoo.custom_steps.truncated_normal import TruncatedNormalBlock
+from econzoo.custom_steps.general.guided_walk import GuidedWalkMetropolis
+from econzoo.custom_steps.general.truncated_normal import TruncatedNormalBlock
 from econzoo.data.constraints import Constraints
 
 

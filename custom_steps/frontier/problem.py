@@ -6,9 +6,9 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-from econzoo.custom_steps.kernels.frontier.groups import Groups
-from econzoo.custom_steps.kernels.frontier.types import Cells, Directions, Prior
-from econzoo.data.spillovers.pattern import Pattern
+from econzoo.custom_steps.frontier.kernels.groups import Groups
+from econzoo.custom_steps.frontier.kernels.types import Cells, Directions, Prior
+from econzoo.numerics.spillovers.pattern import Pattern
 
 _WORST_CONDITION = 1e3
 _SMALLEST_GROUP = 4

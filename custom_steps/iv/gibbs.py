@@ -5,13 +5,13 @@ import math
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from econzoo.custom_steps.batched import BatchedStep
-from econzoo.custom_steps.fused import Values
+from econzoo.custom_steps.hooks.batched import BatchedStep
+from econzoo.custom_steps.hooks.fused import Values
+from econzoo.custom_steps.iv.kernels.conditionals import Prior
+from econzoo.custom_steps.iv.kernels.sweep import NOISE, RATIO, Data, State, run
 from econzoo.custom_steps.iv.problem import IVProblem, join_covariance, split_covariance
 from econzoo.custom_steps.iv.table import find_modes, tabulate
-from econzoo.custom_steps.kernels.iv.conditionals import Prior
-from econzoo.custom_steps.kernels.iv.sweep import NOISE, RATIO, Data, State, run
-from econzoo.data.adjacency import Adjacency
+from econzoo.numerics.adjacency import Adjacency
 
 # Enough for nearly independent draws, at less than the cost of storing one.
 SWEEPS = 3

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from econzoo.custom_steps.base import ChainStep, Point, Stats
-from econzoo.custom_steps.fused import Values
+from econzoo.custom_steps.general.truncated_normal import TruncatedNormalBlock
+from econzoo.custom_steps.hooks.base import ChainStep, Point, Stats
+from econzoo.custom_steps.hooks.fused import Values
+from econzoo.custom_steps.hooks.plan import find_plan
+from econzoo.custom_steps.hooks.transforms import numpy_transform
+from econzoo.custom_steps.iv.kernels.effects import draw_effects
 from econzoo.custom_steps.iv.problem import IVProblem, split_covariance
-from econzoo.custom_steps.kernels.iv.effects import draw_effects
-from econzoo.custom_steps.kernels.linalg import inverse_wishart
-from econzoo.custom_steps.plan import find_plan
-from econzoo.custom_steps.transforms import numpy_transform
-from econzoo.custom_steps.truncated_normal import TruncatedNormalBlock
+from econzoo.numerics.linalg import inverse_wishart
 
 
 def _errors(problem: IVProblem, values: Values) -> np.ndarray:

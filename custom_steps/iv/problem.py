@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from econzoo.data.adjacency import Adjacency
+from econzoo.numerics.adjacency import Adjacency
 
 
 @dataclass(frozen=True)

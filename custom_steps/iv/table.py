@@ -6,9 +6,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import sparse
 
-from econzoo.custom_steps.kernels.iv.effects import Modes
-from econzoo.custom_steps.kernels.iv.table import Table
-from econzoo.data.adjacency import Adjacency, factorise, log_determinant
+from econzoo.custom_steps.iv.kernels.effects import Modes
+from econzoo.custom_steps.iv.kernels.table import Table
+from econzoo.numerics.adjacency import Adjacency, factorise, log_determinant
 
 # In log(ratio) the poles lie pi off the axis, so that on a piece this wide each further node
 # divides the error by 3.4: it ends near 1e-9 of the tabulated values.

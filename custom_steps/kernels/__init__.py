@@ -1,1 +1,1 @@
-"""Pure numba functions of arrays and a ``numpy.random.Generator``."""
+"""Kernels that several steps share: pure functions of arrays and a ``Generator``."""

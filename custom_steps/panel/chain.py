@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from econzoo.custom_steps.kernels.panel.coefficients import Free, Moments
-from econzoo.custom_steps.kernels.panel.covariances import (
+from econzoo.custom_steps.panel.kernels.coefficients import Free, Moments
+from econzoo.custom_steps.panel.kernels.covariances import (
     FIXED,
     POOLED,
     RANDOM,
     Wisharts,
     precisions_of,
 )
-from econzoo.custom_steps.kernels.panel.gaps import Moves, update_gaps
-from econzoo.custom_steps.kernels.panel.jacobian import Spectrum
-from econzoo.custom_steps.kernels.panel.sweep import run_sweeps
+from econzoo.custom_steps.panel.kernels.gaps import Moves, update_gaps
+from econzoo.custom_steps.panel.kernels.jacobian import Spectrum
+from econzoo.custom_steps.panel.kernels.sweep import run_sweeps
 from econzoo.custom_steps.panel.problem import PanelProblem
 
 _KINDS = {"pooled": POOLED, "fixed": FIXED, "random": RANDOM}

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from econzoo.custom_steps.batched import BatchedStep
-from econzoo.custom_steps.fused import Values
+from econzoo.custom_steps.hooks.batched import BatchedStep
+from econzoo.custom_steps.hooks.fused import Values
 from econzoo.custom_steps.panel.chain import PanelChain
 from econzoo.data.arguments import check_count
 

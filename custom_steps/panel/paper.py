@@ -4,8 +4,8 @@ from typing import Any, ClassVar
 
 import pymc as pm
 
-from econzoo.custom_steps.base import ChainStep, Point, Stats
-from econzoo.custom_steps.guided_walk import GuidedWalkMetropolis
+from econzoo.custom_steps.general.guided_walk import GuidedWalkMetropolis
+from econzoo.custom_steps.hooks.base import ChainStep, Point, Stats
 from econzoo.custom_steps.panel.chain import PanelChain
 from econzoo.custom_steps.panel.gibbs import PanelGibbs
 

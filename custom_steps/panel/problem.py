@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from econzoo.data.log_determinant import SpectralRule
+from econzoo.numerics.log_determinant import SpectralRule
 
 
 @dataclass(frozen=True)

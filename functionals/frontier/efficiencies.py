@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from econzoo.data.arguments import check_choice
-from econzoo.data.spillovers.factors import new_factors
-from econzoo.data.spillovers.pattern import analyse
-from econzoo.data.spillovers.solver import inverse_diagonal, solve
 from econzoo.functionals.progress import when_slow
 from econzoo.functionals.results import Result, read_result
+from econzoo.numerics.spillovers.factors import new_factors
+from econzoo.numerics.spillovers.pattern import analyse
+from econzoo.numerics.spillovers.solver import inverse_diagonal, solve
 
 
 def _own(result: Result) -> xr.DataArray:

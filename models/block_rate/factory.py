@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from econzoo.custom_steps.block_rate import BlockRateGibbs, paper_steps
-from econzoo.custom_steps.kernels.block_rate.budgets import build_budget, one_block, separability
-from econzoo.custom_steps.kernels.block_rate.posterior import Problem
-from econzoo.custom_steps.plan import attach_plan
+from econzoo.custom_steps.block_rate.gibbs import BlockRateGibbs
+from econzoo.custom_steps.block_rate.kernels.budgets import build_budget, one_block, separability
+from econzoo.custom_steps.block_rate.paper import paper_steps
+from econzoo.custom_steps.block_rate.problem import Problem
+from econzoo.custom_steps.hooks.plan import attach_plan
 from econzoo.data.arguments import check_choice
 from econzoo.data.tariffs import Tariff
 from econzoo.models.block_rate.graph import METHODS, build_graph

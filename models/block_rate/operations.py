@@ -7,11 +7,11 @@ import pytensor.tensor as pt
 from pytensor.gradient import grad_not_implemented, undefined_grad
 from pytensor.graph import Apply
 
-from econzoo.custom_steps.kernels.block_rate import likelihood
-from econzoo.custom_steps.kernels.block_rate.budgets import build_budget, separability
-from econzoo.custom_steps.kernels.block_rate.households import draw_tastes
+from econzoo.custom_steps.block_rate.kernels import likelihood
+from econzoo.custom_steps.block_rate.kernels.budgets import build_budget, separability
+from econzoo.custom_steps.block_rate.kernels.households import draw_tastes
+from econzoo.custom_steps.hooks.numpy_op import NumpyOp
 from econzoo.data.tariff_table import TariffTable
-from econzoo.models.numpy_op import NumpyOp
 
 
 def _writable(array: Any) -> np.ndarray:

@@ -8,10 +8,10 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Discrete
 from pytensor.tensor.variable import TensorConstant, TensorVariable
 
-from econzoo.custom_steps.base import register_step
-from econzoo.custom_steps.chinese_restaurant import ChineseRestaurantGibbs
+from econzoo.custom_steps.general.chinese_restaurant import ChineseRestaurantGibbs
+from econzoo.custom_steps.general.mixture_graph import LabelsOp
+from econzoo.custom_steps.hooks.base import register_step
 from econzoo.custom_steps.kernels.mixture.components import number_by_size
-from econzoo.custom_steps.mixture_graph import LabelsOp
 from econzoo.models.distributions.whole import WholeRV
 
 

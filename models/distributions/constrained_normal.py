@@ -10,8 +10,8 @@ from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.transforms import Transform
 from scipy import linalg
 
+from econzoo.custom_steps.hooks.transforms import Bounds
 from econzoo.custom_steps.kernels.truncated_normal import constrained_normal_sweep
-from econzoo.custom_steps.transforms import Bounds
 from econzoo.data.constraints import Constraints
 
 _TRIES, _GIBBS_SWEEPS = 4096, 500

@@ -19,9 +19,9 @@ from pytensor.link.numba.dispatch import numba_funcify
 from pytensor.tensor.random.utils import normalize_size_param
 from pytensor.tensor.variable import TensorConstant, TensorVariable
 
-from econzoo.custom_steps.deferred import deferred
-from econzoo.custom_steps.kernels.iv.effects import solve
-from econzoo.data.adjacency import Adjacency, read_adjacency
+from econzoo.custom_steps.hooks.deferred import deferred
+from econzoo.custom_steps.iv.kernels.effects import solve
+from econzoo.numerics.adjacency import Adjacency, read_adjacency
 
 
 class ComponentZeroSum(Transform):

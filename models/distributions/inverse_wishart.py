@@ -14,7 +14,7 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 from pytensor.tensor.variable import TensorConstant, TensorVariable
 
-from econzoo.custom_steps.deferred import deferred
+from econzoo.custom_steps.hooks.deferred import deferred
 
 
 class CovarianceTransform(Transform):

@@ -12,11 +12,16 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous
 from pytensor.tensor.variable import TensorConstant, TensorVariable
 
-from econzoo.custom_steps.base import register_step
-from econzoo.custom_steps.chinese_restaurant import ChineseRestaurantGibbs
-from econzoo.custom_steps.deferred import deferred
+from econzoo.custom_steps.general.chinese_restaurant import ChineseRestaurantGibbs
+from econzoo.custom_steps.general.mixture_graph import (
+    ComponentsOp,
+    MixtureOp,
+    has_op,
+    parameters_of,
+)
+from econzoo.custom_steps.hooks.base import register_step
+from econzoo.custom_steps.hooks.deferred import deferred
 from econzoo.custom_steps.kernels.mixture.components import BaseMeasure, draw_components
-from econzoo.custom_steps.mixture_graph import ComponentsOp, MixtureOp, has_op, parameters_of
 from econzoo.models.distributions.inverse_wishart import InverseWishart
 from econzoo.models.distributions.whole import WholeRV
 

@@ -6,8 +6,9 @@ from collections.abc import Hashable, Mapping, Sequence
 import pandas as pd
 import pymc as pm
 
-from econzoo.custom_steps.easi import EASIGibbs, paper_steps
-from econzoo.custom_steps.plan import attach_plan
+from econzoo.custom_steps.easi.gibbs import EASIGibbs
+from econzoo.custom_steps.easi.paper import paper_steps
+from econzoo.custom_steps.hooks.plan import attach_plan
 from econzoo.data.arguments import check_choice, check_count, check_flag
 from econzoo.models.common import SAMPLERS, resolve_priors
 from econzoo.models.easi_demand import scaling

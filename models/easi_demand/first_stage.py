@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from econzoo.custom_steps.kernels.easi.coordinates import Coordinates
+from econzoo.custom_steps.easi.kernels.coordinates import Coordinates
 from econzoo.models.easi_demand.specification import Specification
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from econzoo.custom_steps.kernels.easi.coordinates import UNIT
-from econzoo.custom_steps.kernels.easi.latent import FIRST_STAGE_SD
-from econzoo.custom_steps.kernels.easi.problem import Problem
+from econzoo.custom_steps.easi.kernels.coordinates import UNIT
+from econzoo.custom_steps.easi.kernels.latent import FIRST_STAGE_SD
+from econzoo.custom_steps.easi.problem import Problem
 from econzoo.models.common import new_model, stamp
 from econzoo.models.distributions.bounded_matrix_normal import BoundedMatrixNormal
 from econzoo.models.distributions.chinese_restaurant import ChineseRestaurant

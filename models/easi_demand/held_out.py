@@ -11,9 +11,9 @@ from pytensor.graph import Apply
 from scipy import stats
 from scipy.special import logsumexp
 
-from econzoo.custom_steps.kernels.linalg import cholesky, solve_lower, solve_upper
+from econzoo.custom_steps.hooks.numpy_op import NumpyOp
 from econzoo.custom_steps.kernels.truncated_normal import log_normal_mass
-from econzoo.models.numpy_op import NumpyOp
+from econzoo.numerics.linalg import cholesky, solve_lower, solve_upper
 
 _POINTS, _NODES = 64, 16
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)

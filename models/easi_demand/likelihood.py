@@ -10,14 +10,14 @@ from pymc.logprob.abstract import _logprob
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.variable import TensorVariable
 
-from econzoo.custom_steps.deferred import deferred
+from econzoo.custom_steps.general.mixture_graph import MixtureOp
+from econzoo.custom_steps.hooks.deferred import deferred
+from econzoo.custom_steps.hooks.pointwise import pointwise
 from econzoo.custom_steps.kernels.mixture.components import BaseMeasure
-from econzoo.custom_steps.mixture_graph import MixtureOp
 from econzoo.models.distributions.normal_mixture import draw_points, mixture_terms
 from econzoo.models.distributions.whole import WholeRV
 from econzoo.models.easi_demand.held_out import HeldOut
 from econzoo.models.easi_demand.solve import System
-from econzoo.models.pointwise import pointwise
 
 # PyMC needs a distribution for the shortfalls to draw them; the shares' density divides it out.
 SHORTFALL_RATE = 10.0

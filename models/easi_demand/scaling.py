@@ -7,8 +7,8 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy.linalg import helmert
 
-from econzoo.custom_steps.kernels.easi.coordinates import Coordinates
-from econzoo.custom_steps.kernels.easi.problem import Problem
+from econzoo.custom_steps.easi.kernels.coordinates import Coordinates
+from econzoo.custom_steps.easi.problem import Problem
 from econzoo.custom_steps.kernels.mixture.components import BaseMeasure
 from econzoo.data.labels import first_few
 from econzoo.models.easi_demand.first_stage import FirstStage

@@ -10,17 +10,17 @@ import pymc as pm
 from scipy import sparse
 
 from econzoo.custom_steps.frontier.gibbs import FrontierGibbs
+from econzoo.custom_steps.frontier.kernels.types import Prior
 from econzoo.custom_steps.frontier.paper import paper_steps
 from econzoo.custom_steps.frontier.problem import FrontierProblem, recode
-from econzoo.custom_steps.kernels.frontier.types import Prior
-from econzoo.custom_steps.plan import attach_plan
+from econzoo.custom_steps.hooks.plan import attach_plan
 from econzoo.data.arguments import check_choice
-from econzoo.data.spillovers.pattern import analyse
 from econzoo.models.common import SAMPLERS, resolve_priors
 from econzoo.models.distributions.constrained_normal import independent_rows
 from econzoo.models.frontier.graph import build_graph
 from econzoo.models.frontier.priors import FrontierPriors, Hyperparameters, scale_priors
 from econzoo.models.frontier.specification import Options, Specification, specify
+from econzoo.numerics.spillovers.pattern import analyse
 
 
 def spatial_frontier(

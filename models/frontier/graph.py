@@ -9,13 +9,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Interval
 
+from econzoo.custom_steps.hooks.pointwise import pointwise
 from econzoo.models.common import new_model, stamp, store_sparse
 from econzoo.models.distributions.constrained_normal import constrained_normal
 from econzoo.models.frontier.held_out import HeldOut
 from econzoo.models.frontier.priors import Hyperparameters
 from econzoo.models.frontier.specification import Specification
 from econzoo.models.frontier.spillover import Spill
-from econzoo.models.pointwise import pointwise
 
 _NO_LINKS = (np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))
 

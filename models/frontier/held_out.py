@@ -7,12 +7,12 @@ import pytensor.tensor as pt
 from numba import njit
 from pytensor.graph import Apply
 
-from econzoo.custom_steps.kernels.frontier.inefficiency import likelihood_of_shift
-from econzoo.custom_steps.kernels.frontier.types import own_density
+from econzoo.custom_steps.frontier.kernels.inefficiency import likelihood_of_shift
+from econzoo.custom_steps.frontier.kernels.types import own_density
+from econzoo.custom_steps.hooks.numpy_op import NumpyOp
 from econzoo.custom_steps.kernels.truncated_normal import log_normal_mass
-from econzoo.models.frontier.ripples import find_ripples
+from econzoo.models.frontier.multipliers import find_ripples
 from econzoo.models.frontier.spillover import kept_by_links
-from econzoo.models.numpy_op import NumpyOp
 
 _ripples_of = kept_by_links(find_ripples)
 

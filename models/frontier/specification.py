@@ -12,9 +12,9 @@ from econzoo.data.arguments import check_choice, check_flag
 from econzoo.data.constraints import Constraints, read_constraints
 from econzoo.data.formulas import check_rank, read_design, read_response, split_formula
 from econzoo.data.layout import Layout, read_layout
-from econzoo.data.spectrum import spatial_bounds
 from econzoo.data.tables import read_table
 from econzoo.data.weights import read_weights, row_standardise
+from econzoo.numerics.spectrum import spatial_bounds
 
 _WIDEST_LOG_RESIDUAL = 3.0
 

@@ -10,10 +10,10 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply
 from scipy import sparse
 
-from econzoo.data.spillovers.factors import new_factors
-from econzoo.data.spillovers.pattern import analyse
-from econzoo.data.spillovers.solver import solve
-from econzoo.models.numpy_op import NumpyOp
+from econzoo.custom_steps.hooks.numpy_op import NumpyOp
+from econzoo.numerics.spillovers.factors import new_factors
+from econzoo.numerics.spillovers.pattern import analyse
+from econzoo.numerics.spillovers.solver import solve
 
 T = TypeVar("T")
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from econzoo.custom_steps.hooks.plan import attach_plan
 from econzoo.custom_steps.iv.gibbs import IVGibbs
 from econzoo.custom_steps.iv.paper import paper_steps
 from econzoo.custom_steps.iv.problem import IVProblem
-from econzoo.custom_steps.plan import attach_plan
 from econzoo.data.arguments import check_choice
 from econzoo.models.common import SAMPLERS, resolve_priors
 from econzoo.models.iv.graph import build_graph

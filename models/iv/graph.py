@@ -7,14 +7,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from econzoo.custom_steps.deferred import deferred
+from econzoo.custom_steps.hooks.deferred import deferred
+from econzoo.custom_steps.hooks.pointwise import pointwise
 from econzoo.custom_steps.iv.problem import IVProblem
-from econzoo.data.adjacency import Adjacency
 from econzoo.models.common import new_model, stamp
 from econzoo.models.distributions.intrinsic_car import IntrinsicCAR, component_sums
 from econzoo.models.distributions.inverse_wishart import InverseWishart
 from econzoo.models.iv.specification import Specification
-from econzoo.models.pointwise import pointwise
+from econzoo.numerics.adjacency import Adjacency
 
 _SQUARE = ("equation", "equation_bis")
 

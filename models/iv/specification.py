@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from formulaic import Formula
 
-from econzoo.data.adjacency import Adjacency, read_adjacency, symmetric_weights
 from econzoo.data.formulas import (
     check_rank,
     read_design,
@@ -22,6 +21,7 @@ from econzoo.data.layout import read_layout
 from econzoo.data.tables import read_table
 from econzoo.data.weights import read_weights
 from econzoo.models.iv.strength import WEAK_F, first_stage_f, residuals
+from econzoo.numerics.adjacency import Adjacency, read_adjacency, symmetric_weights
 
 _FORM = "'y ~ w + [x1 + x2 ~ z1 + z2]'"
 

@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable as Tensor
 
 from econzoo.custom_steps.panel.problem import Panel
-from econzoo.data.log_determinant import SpectralRule
 from econzoo.models.panel.stable import is_stable
+from econzoo.numerics.log_determinant import SpectralRule
 
 
 def log_determinant(values: Tensor, rule: SpectralRule) -> Tensor:

@@ -5,10 +5,10 @@ from typing import Any
 import pandas as pd
 import pymc as pm
 
+from econzoo.custom_steps.hooks.plan import attach_plan
 from econzoo.custom_steps.panel.gibbs import PanelGibbs
 from econzoo.custom_steps.panel.paper import paper_steps
 from econzoo.custom_steps.panel.problem import PanelProblem
-from econzoo.custom_steps.plan import attach_plan
 from econzoo.data.arguments import check_choice, check_count, check_flag
 from econzoo.models.common import SAMPLERS, resolve_priors
 from econzoo.models.panel.graph import build_graph

@@ -6,11 +6,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable as Tensor
 
-from econzoo.custom_steps.deferred import deferred
+from econzoo.custom_steps.hooks.deferred import deferred
+from econzoo.custom_steps.hooks.pointwise import pointwise
 from econzoo.custom_steps.panel.problem import Panel
 from econzoo.models.panel.adjustment import log_adjustment
 from econzoo.models.panel.multiplier import Multiplier
-from econzoo.models.pointwise import pointwise
 
 
 def spatial_lag(weights: Any, values: Tensor) -> Tensor:

@@ -11,7 +11,6 @@ from econzoo.custom_steps.panel.problem import Panel
 from econzoo.data.formulas import Design, read_design, read_response, split_formula
 from econzoo.data.labels import first_few
 from econzoo.data.layout import Layout, read_layout
-from econzoo.data.log_determinant import SpectralRule, spectral_rule
 from econzoo.data.tables import read_table
 from econzoo.data.weights import read_weights, row_standardise
 from econzoo.models.panel.checks import (
@@ -22,6 +21,7 @@ from econzoo.models.panel.checks import (
     check_variation,
     varies_in_time,
 )
+from econzoo.numerics.log_determinant import SpectralRule, spectral_rule
 
 # In units of the log posterior.
 _LOG_DETERMINANT_WARNING = 0.1

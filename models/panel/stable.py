@@ -13,7 +13,7 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply
 from pytensor.link.numba.dispatch import numba_funcify
 
-from econzoo.models.numpy_op import NumpyOp
+from econzoo.custom_steps.hooks.numpy_op import NumpyOp
 
 
 def _all_stable(matrices: np.ndarray) -> np.ndarray:

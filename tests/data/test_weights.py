@@ -11,11 +11,11 @@ from shapely import Point, box
 
 from econzoo.data import spectrum
 from econzoo.data.layout import read_layout
-from econzoo.data.spillovers.factors import new_factors
-from econzoo.data.spillovers.pattern import analyse
-from econzoo.data.spillovers.solver import inverse_diagonal, multiply, solve
 from econzoo.data.tables import read_table
 from econzoo.data.weights import read_weights, row_standardise
+from econzoo.numerics.spillovers.factors import new_factors
+from econzoo.numerics.spillovers.pattern import analyse
+from econzoo.numerics.spillovers.solver import inverse_diagonal, multiply, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore:On the map")
 

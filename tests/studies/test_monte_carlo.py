@@ -6,8 +6,8 @@ import pymc as pm
 import pytest
 import xarray as xr
 
-from econzoo.custom_steps import memory
-from econzoo.custom_steps.plan import attach_plan
+from econzoo.custom_steps.hooks import memory
+from econzoo.custom_steps.hooks.plan import attach_plan
 from econzoo.models.distributions.chinese_restaurant import ChineseRestaurant
 from econzoo.studies import Simulation, monte_carlo
 from econzoo.studies.truth import in_order

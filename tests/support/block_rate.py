@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from econzoo import data, functionals, models
-from econzoo.custom_steps.fused import draw_chain
+from econzoo.custom_steps.hooks.fused import draw_chain
 
 # Fixed, so that data can be drawn from the model they define.
 FIXED_PRIORS = {

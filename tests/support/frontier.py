@@ -8,8 +8,8 @@ import pandas as pd
 import pymc as pm
 
 from econzoo import data, functionals, models
-from econzoo.custom_steps.fused import draw_chain
-from econzoo.custom_steps.plan import find_plan
+from econzoo.custom_steps.hooks.fused import draw_chain
+from econzoo.custom_steps.hooks.plan import find_plan
 
 PARAMETERS = ["beta", "rho", "mean_inefficiency", "sigma_noise", "sigma_effect"]
 PRIORS = models.FrontierPriors(

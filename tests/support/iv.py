@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import stats
 
 from econzoo import data, functionals, models
-from econzoo.custom_steps.fused import draw_chain
+from econzoo.custom_steps.hooks.fused import draw_chain
 
 # A ring with a chord, a weighted triangle, and an island; the links average one.
 UNITS = 12

@@ -8,7 +8,7 @@ import xarray as xr
 from pymc.model.transform.conditioning import remove_value_transforms
 
 from econzoo import data, functionals, models
-from econzoo.custom_steps.fused import draw_chain
+from econzoo.custom_steps.hooks.fused import draw_chain
 
 FULL_PHI = np.array([[0.3, 0.2], [-0.15, 0.1]])
 GAMMA = np.array([[0.3, 0.1], [-0.1, 0.2]])

@@ -3,8 +3,8 @@
 import numpy as np
 import pymc as pm
 
-from econzoo.custom_steps.fused import FusedStep
-from econzoo.custom_steps.plan import attach_plan
+from econzoo.custom_steps.hooks.fused import FusedStep
+from econzoo.custom_steps.hooks.plan import attach_plan
 from econzoo.studies import Simulation
 
 QUIET = {"random_seed": 1, "cores": 1, "progressbar": False}

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from econzoo.custom_steps.kernels.linalg import cholesky, solve_lower
+from econzoo.numerics.linalg import cholesky, solve_lower
 
 
 class BaseMeasure(NamedTuple):

@@ -9,11 +9,11 @@ from scipy import special
 
 from econzoo import data, models
 from econzoo.custom_steps import BlockRateGibbs, TruncatedNormalBlock
-from econzoo.custom_steps.block_rate import LatentUseGibbs, paper_steps
-from econzoo.custom_steps.kernels.block_rate import frames, slices
-from econzoo.custom_steps.kernels.block_rate.laplace import value_and_gradient
-from econzoo.custom_steps.kernels.block_rate.posterior import log_posterior
-from econzoo.custom_steps.plan import find_plan
+from econzoo.custom_steps.block_rate.kernels import frames, slices
+from econzoo.custom_steps.block_rate.kernels.laplace import value_and_gradient
+from econzoo.custom_steps.block_rate.kernels.posterior import log_posterior
+from econzoo.custom_steps.block_rate.paper import LatentUseGibbs, paper_steps
+from econzoo.custom_steps.hooks.plan import find_plan
 from econzoo.data.simulators.block_rate import best_use
 from support import proofs
 from support.block_rate import FIXED_PRIORS, build, chains

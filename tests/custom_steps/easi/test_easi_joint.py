@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from econzoo.custom_steps import EASIGibbs
-from econzoo.custom_steps.kernels.easi.coordinates import UNIT
+from econzoo.custom_steps.easi.kernels.coordinates import UNIT
 from econzoo.custom_steps.kernels.mixture.components import number_by_size
 from support.easi import FIXED_PRIORS, Household, censor, small_model, small_table
 from support.proofs import is_invariant

@@ -6,14 +6,14 @@ import pytest
 from scipy import integrate, stats
 
 from econzoo.custom_steps import FrontierGibbs
-from econzoo.custom_steps.kernels.frontier import (
+from econzoo.custom_steps.frontier.kernels import (
     groups,
     hamiltonian,
     inefficiency,
     parameters,
     transport,
 )
-from econzoo.custom_steps.kernels.frontier.types import (
+from econzoo.custom_steps.frontier.kernels.types import (
     EFFECT,
     MEAN,
     NOISE,

@@ -5,9 +5,9 @@ import pytensor.tensor as pt
 import pytest
 from scipy import sparse
 
-from econzoo.custom_steps.conditionals.colouring import colour_columns
-from econzoo.custom_steps.conditionals.dependence import Dependence
-from econzoo.custom_steps.conditionals.terms import flatten
+from econzoo.custom_steps.general.conditionals.colouring import colour_columns
+from econzoo.custom_steps.general.conditionals.dependence import Dependence
+from econzoo.custom_steps.general.conditionals.terms import flatten
 
 RING = np.roll(np.eye(6), 1, axis=1) + np.roll(np.eye(6), -1, axis=1)
 INDEX = np.array([0, 0, 3, 5, 2])

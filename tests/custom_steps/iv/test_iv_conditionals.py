@@ -7,14 +7,14 @@ import pytest
 from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
 
-from econzoo.custom_steps.fused import draw_chain
+from econzoo.custom_steps.hooks.fused import draw_chain
 from econzoo.custom_steps.iv import table as iv_table
 from econzoo.custom_steps.iv.gibbs import IVGibbs
+from econzoo.custom_steps.iv.kernels import conditionals as kernels
+from econzoo.custom_steps.iv.kernels.effects import draw_effects, draw_effects_by_modes
+from econzoo.custom_steps.iv.kernels.table import gram_at, locate, series, squares_series
 from econzoo.custom_steps.iv.problem import split_covariance
-from econzoo.custom_steps.kernels.iv import conditionals as kernels
-from econzoo.custom_steps.kernels.iv.effects import draw_effects, draw_effects_by_modes
-from econzoo.custom_steps.kernels.iv.table import gram_at, locate, series, squares_series
-from econzoo.data.adjacency import read_adjacency
+from econzoo.numerics.adjacency import read_adjacency
 from support.iv import (
     CAR_COVARIANCE,
     FREE_BASIS,

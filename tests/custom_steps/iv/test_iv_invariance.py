@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from econzoo.custom_steps.hooks.plan import find_plan
 from econzoo.custom_steps.iv import paper as iv_paper
 from econzoo.custom_steps.iv.gibbs import IVGibbs
-from econzoo.custom_steps.plan import find_plan
 from support.iv import STRUCTURE, draw_from_prior, ragged_model
 from support.proofs import is_invariant
 

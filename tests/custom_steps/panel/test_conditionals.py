@@ -8,21 +8,21 @@ from pytensor.graph import rewrite_graph
 from scipy import stats
 
 from econzoo import data, models
-from econzoo.custom_steps.fused import draw_chain
-from econzoo.custom_steps.kernels.panel.coefficients import (
+from econzoo.custom_steps.hooks.fused import draw_chain
+from econzoo.custom_steps.hooks.plan import find_plan
+from econzoo.custom_steps.panel.chain import PanelChain
+from econzoo.custom_steps.panel.kernels.coefficients import (
     factor_by_rotations,
     log_collapsed,
     normal_part,
     residuals,
 )
-from econzoo.custom_steps.kernels.panel.covariances import (
+from econzoo.custom_steps.panel.kernels.covariances import (
     effect_conditional,
     log_effect_cov,
     precisions_of,
 )
-from econzoo.custom_steps.kernels.panel.jacobian import log_adjustment, log_determinant
-from econzoo.custom_steps.panel.chain import PanelChain
-from econzoo.custom_steps.plan import find_plan
+from econzoo.custom_steps.panel.kernels.jacobian import log_adjustment, log_determinant
 from support import panel as support
 from support.proofs import assert_same_posterior
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 from econzoo import data, models
+from econzoo.custom_steps.hooks.plan import find_plan
 from econzoo.custom_steps.panel.chain import PanelChain
-from econzoo.custom_steps.plan import find_plan
 from support import panel as support
 from support.proofs import is_invariant
 

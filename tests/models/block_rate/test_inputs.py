@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from econzoo import data, models
-from econzoo.custom_steps.plan import find_plan
+from econzoo.custom_steps.hooks.plan import find_plan
 from support.block_rate import build
 
 TOWN = data.simulate_block_rate(200, design="rising", n_tariffs=6, random_seed=0)

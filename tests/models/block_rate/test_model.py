@@ -14,8 +14,8 @@ from scipy import stats
 
 from econzoo import data, models
 from econzoo.custom_steps import BlockRateGibbs
-from econzoo.custom_steps.kernels.block_rate.frames import place
-from econzoo.custom_steps.kernels.block_rate.posterior import log_posterior
+from econzoo.custom_steps.block_rate.kernels.frames import place
+from econzoo.custom_steps.block_rate.kernels.posterior import log_posterior
 from econzoo.data.tariff_table import TariffTable
 from econzoo.models.block_rate.operations import Budget, Scores
 from support import proofs

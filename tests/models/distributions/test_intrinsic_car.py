@@ -3,8 +3,8 @@ import pymc as pm
 import pytest
 from scipy import sparse, stats
 
-from econzoo.data.adjacency import read_adjacency, symmetric_weights
 from econzoo.models.distributions.intrinsic_car import ComponentZeroSum, IntrinsicCAR
+from econzoo.numerics.adjacency import read_adjacency, symmetric_weights
 
 # Components {0, 2, 5, 6} and {1, 4}, and the islands 3 and 7.
 WEIGHTS = np.zeros((8, 8))

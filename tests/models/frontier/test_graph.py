@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 from scipy import stats
 
-from econzoo.custom_steps.plan import find_plan
+from econzoo.custom_steps.hooks.plan import find_plan
 from support.frontier import VARIANTS, dense_weights, small_model, some_values, terms, total_of
 from support.proofs import sample, z_limit
 

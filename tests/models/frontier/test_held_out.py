@@ -7,8 +7,8 @@ import pytest
 from scipy import integrate, sparse, stats
 
 from econzoo import data, models
-from econzoo.custom_steps.plan import find_plan
-from econzoo.models.frontier import held_out, ripples
+from econzoo.custom_steps.hooks.plan import find_plan
+from econzoo.models.frontier import held_out, multipliers
 from econzoo.models.frontier.spillover import kept_by_links
 from support.frontier import (
     VARIANTS,
@@ -54,8 +54,8 @@ def by_quadrature(problem, values, weights, row, ripple):
 @pytest.mark.parametrize("powers", [2, 4, 100])
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_terms_are_densities_given_the_other_observations(variant, powers, monkeypatch):
-    monkeypatch.setattr(ripples, "_MOST_POWERS", powers)  # few, as on a large map
-    monkeypatch.setattr(held_out, "_ripples_of", kept_by_links(ripples.find_ripples))
+    monkeypatch.setattr(multipliers, "_MOST_POWERS", powers)  # few, as on a large map
+    monkeypatch.setattr(held_out, "_multipliers_of", kept_by_links(multipliers.find_multipliers))
     model, weights = small_model(**VARIANTS[variant]), dense_weights(variant)
     values, problem = some_values(model), find_plan(model).problem
     [found] = terms(model, values, vars=["y"], sum=False)
@@ -70,7 +70,7 @@ def test_terms_are_densities_given_the_other_observations(variant, powers, monke
 @pytest.mark.parametrize("rho", [-1.5, -0.5, 0.0, 1e-9, 0.3, 0.9])
 def test_a_ripple_leaves_the_others_own_inefficiency_alone(rho):
     weights = dense_weights("default")
-    found = ripples.find_ripples(sparse.csr_array(weights))
+    found = multipliers.find_multipliers(sparse.csr_array(weights))
     total, own = (
         sparse.csc_array((change, found.reached, found.start)).toarray() for change in found.at(rho)
     )

@@ -8,7 +8,7 @@ import pytest
 from libpysal.weights import KNN
 
 from econzoo import data, models
-from econzoo.custom_steps.plan import find_plan
+from econzoo.custom_steps.hooks.plan import find_plan
 from econzoo.models import IVPriors
 
 DRAWN = data.simulate_iv("IV", 64, random_seed=0)

@@ -9,9 +9,9 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from econzoo.custom_steps.fused import draw_chain
+from econzoo.custom_steps.hooks.fused import draw_chain
+from econzoo.custom_steps.hooks.plan import PaperScheme
 from econzoo.custom_steps.iv.gibbs import IVGibbs
-from econzoo.custom_steps.plan import PaperScheme
 from support.iv import UNITS, ragged_model
 from support.proofs import assert_same_posterior, sample, z_limit
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from econzoo import functionals, models
-from econzoo.custom_steps.fused import draw_chain
+from econzoo.custom_steps.hooks.fused import draw_chain
 from support.panel import result_of
 
 UNITS, PERIODS = 100, 7

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from econzoo import data, models
-from econzoo.custom_steps.fused import draw_chain
+from econzoo.custom_steps.hooks.fused import draw_chain
 from support.panel import build, with_gaps
 from support.proofs import z_limit
 

@@ -9,7 +9,7 @@ import spreg
 from libpysal.weights import Queen
 
 from econzoo import data, models
-from econzoo.custom_steps.fused import draw_chain
+from econzoo.custom_steps.hooks.fused import draw_chain
 from support.panel import build
 from support.proofs import z_limit
 

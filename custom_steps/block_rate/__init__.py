@@ -1,0 +1,1 @@
+"""The steps of demand under block tariffs, and what they share."""

@@ -1,0 +1,112 @@
+"""The fused step for demand under block tariffs."""
+
+import numpy as np
+
+from econzoo.custom_steps.block_rate.kernels.choice import NAIVE
+from econzoo.custom_steps.block_rate.kernels.frames import locate, place, upper_root
+from econzoo.custom_steps.block_rate.kernels.laplace import approximate
+from econzoo.custom_steps.block_rate.kernels.posterior import (
+    log_posterior,
+    unpack,
+)
+from econzoo.custom_steps.block_rate.kernels.slices import (
+    QUICK,
+    SLICE,
+    THOROUGH,
+    log_target,
+    sweep,
+)
+from econzoo.custom_steps.block_rate.problem import Problem, effect_names
+from econzoo.custom_steps.hooks.base import Stats
+from econzoo.custom_steps.hooks.fused import FusedStep, Values
+
+_FIRST_WINDOW = 100  # warm-up draws before the first review; each later window is twice as long
+_GOOD_FIT, _POOR_FIT = 0.7, 0.6  # shares of first tries taken, which is 1 in a perfect frame
+
+
+def _beta(problem: Problem, coefficients: np.ndarray) -> np.ndarray:
+    return problem.basis @ coefficients[2:] - problem.constant * (problem.centre @ coefficients)
+
+
+class BlockRateGibbs(FusedStep):
+    """Updates all parameters of ``block_rate_demand`` at once, with the tastes integrated out.
+
+    It moves on ellipses, in coordinates that make the posterior close to standard normal. Where
+    warm-up shows that they do, most moves cost one pass over the data. Elsewhere they are refitted
+    to the chain and the moves are slice moves, which cannot stick. ``acceptance_rate`` in
+    ``sample_stats`` is the share of first tries that were taken. Plain ``pm.sample`` picks this
+    step by itself.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        All the model's free variables.
+    model : pymc.Model, optional
+    """
+
+    name = "block_rate_gibbs"
+
+    def prepare(self) -> None:
+        self._laplace = approximate(self.problem)
+        # With few households, a sweep costs less than PyMC's own work on each draw.
+        self._sweeps = int(np.clip(600 // self.problem.y.size, 1, 4))
+
+    def reset_tuning(self) -> None:
+        self._frame, self._effort, self._window = self._laplace, SLICE, _FIRST_WINDOW
+        self._history: list[tuple[np.ndarray, float]] = []
+
+    def start(self) -> Values:
+        for attempt in range(200):
+            z = 3 * 0.98**attempt * self.rng.standard_normal(self._laplace.shift.size)
+            x, _ = place(self._laplace, z)
+            if log_posterior(self.problem, x) > -np.inf:
+                return self._values(x)
+        x[:2] = 0.0  # always inside the walls
+        return self._values(x)
+
+    def load(self, values: Values) -> None:
+        sigmas = [np.log(values["sigma_noise"])]
+        if self.problem.method != NAIVE:
+            taste, noise = values["sigma_taste"], values["sigma_noise"]
+            sigmas = [np.log(np.hypot(taste, noise)), np.log(taste / noise)]
+        effects = [values[name] for name in effect_names(self.problem.linear)]
+        x = np.concatenate([effects, values["beta_centred"], sigmas])
+        self._z = locate(self._frame, x)
+        self._logp = log_target(self.problem, self._frame, self._z)
+
+    def advance(self) -> tuple[Values, Stats]:
+        self._logp, taken = sweep(
+            self.rng, self.problem, self._frame, self._z, self._logp, self._sweeps, self._effort
+        )
+        x, _ = place(self._frame, self._z)
+        if self.tune:
+            self._history.append((self._z.copy(), taken))
+            if len(self._history) == self._window:
+                self._review(x)
+        return self._values(x), {"acceptance_rate": taken}
+
+    def _review(self, x: np.ndarray) -> None:
+        """Choose the effort from the last window, and refit the frame if it fitted poorly."""
+        settled = self._history[self._window // 4 :]
+        points, taken = (np.array(part) for part in zip(*settled, strict=True))
+        self._history, self._window = [], 2 * self._window
+        if taken.mean() > _POOR_FIT:
+            self._effort = QUICK if taken.mean() > _GOOD_FIT else SLICE
+            return
+        count, size = points.shape
+        trust = count / (count + 5 * size)
+        covariance = trust * np.cov(points.T) + (1 - trust) * np.eye(size)
+        shift, mix, *_ = self._frame
+        self._frame = self._frame._replace(
+            shift=shift + trust * mix @ points.mean(axis=0), mix=mix @ upper_root(covariance)
+        )
+        self._z, self._effort = locate(self._frame, x), THOROUGH
+
+    def _values(self, x: np.ndarray) -> Values:
+        problem, k = self.problem, self.problem.centre.size
+        price, income = effect_names(problem.linear)
+        values = {price: x[0], income: x[1], "beta_centred": x[2:k], "beta": _beta(problem, x[:k])}
+        if problem.method == NAIVE:
+            return values | {"sigma_noise": np.exp(x[k])}
+        _, _, values["sigma_taste"], values["sigma_noise"] = unpack(problem, x)
+        return values

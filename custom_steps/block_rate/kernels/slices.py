@@ -1,0 +1,91 @@
+"""Moves on ellipses around an approximation to the posterior."""
+
+import math
+
+import numpy as np
+
+from econzoo.custom_steps.block_rate.kernels.frames import Frame, place
+from econzoo.custom_steps.block_rate.kernels.indifference import compiled
+from econzoo.custom_steps.block_rate.kernels.posterior import log_posterior
+from econzoo.custom_steps.block_rate.problem import Problem
+
+# How hard a sweep works: see ``sweep``.
+QUICK, SLICE, THOROUGH = range(3)
+
+_SLICE_SHARE = 0.1  # of quick sweeps, so that a chain cannot stick in a heavy tail
+_QUICK_ANGLE = 2 * math.pi / 3  # a little past independence, which offsets the rejections
+
+
+@compiled
+def log_target(problem: Problem, frame: Frame, z: np.ndarray) -> float:
+    """The log posterior of the coordinates ``z``, up to a constant."""
+    x, log_jacobian = place(frame, z)
+    return log_posterior(problem, x) + log_jacobian
+
+
+@compiled
+def _squared_length(z: np.ndarray) -> float:
+    total = 0.0
+    for value in z:
+        total += value * value
+    return total
+
+
+@compiled
+def sweep(
+    rng: np.random.Generator,
+    problem: Problem,
+    frame: Frame,
+    z: np.ndarray,
+    logp: float,
+    sweeps: int,
+    effort: int,
+) -> tuple[float, float]:
+    """Update ``z`` in place; return its ``log_target``, and the share of first tries taken.
+
+    Each sweep draws an ellipse through ``z`` that leaves a Student t unchanged (Nishihara, Murray
+    and Adams 2014).
+
+    - QUICK proposes one point on it, and takes it or not by the Metropolis rule.
+    - SLICE shrinks an arc until it finds a point, so it moves however poor the frame is.
+    - THOROUGH adds slice moves (Neal 2003) along the last axis and along a random one.
+    """
+    size = z.size
+    other, trial = np.empty(size), np.empty(size)
+    taken = 0
+    for move in range(sweeps * (3 if effort == THOROUGH else 1)):
+        elliptic = effort != THOROUGH or move % 3 == 0
+        quick = effort == QUICK and rng.random() > _SLICE_SHARE
+        dof = 20.0 * size if quick else 8.0 + size
+        power = 0.5 * (dof + size) if elliptic else 0.0  # the ellipse supplies the t's density
+        length = _squared_length(z)
+        level = logp + power * math.log1p(length / dof) - rng.standard_exponential()
+        if elliptic:
+            scale = math.sqrt(0.5 * (dof + length) / rng.standard_gamma(power))
+            for j in range(size):
+                other[j] = scale * rng.standard_normal()
+            right = _QUICK_ANGLE if quick else 2 * math.pi * rng.random()
+            left, at = right - 2 * math.pi, right
+        else:
+            axis = size - 1 if move % 3 == 1 else int(rng.random() * size)
+            for j in range(size):
+                other[j] = 12.0 if j == axis else 0.0
+            right = rng.random()
+            left, at = right - 1, right - rng.random()
+        for attempt in range(1 if quick else 200):
+            keep, add = (math.cos(at), math.sin(at)) if elliptic else (1.0, at)
+            for j in range(size):
+                trial[j] = keep * z[j] + add * other[j]
+            proposed = log_target(problem, frame, trial)
+            if proposed + power * math.log1p(_squared_length(trial) / dof) > level:
+                logp = proposed
+                taken += elliptic and attempt == 0
+                for j in range(size):
+                    z[j] = trial[j]
+                break
+            if at < 0:
+                left = at
+            else:
+                right = at
+            at = left + (right - left) * rng.random()
+    return logp, taken / sweeps

@@ -1,0 +1,59 @@
+"""The scheme of Miyawaki and Omori (2007), for the duality model."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+
+from econzoo.custom_steps.block_rate.kernels.choice import DUALITY
+from econzoo.custom_steps.block_rate.kernels.households import draw_tastes
+from econzoo.custom_steps.block_rate.kernels.posterior import (
+    mean_tastes,
+)
+from econzoo.custom_steps.block_rate.problem import Problem, effect_names
+from econzoo.custom_steps.general.guided_walk import GuidedWalkMetropolis
+from econzoo.custom_steps.general.truncated_normal import TruncatedNormalBlock
+from econzoo.custom_steps.hooks.base import ChainStep, Point, Stats
+from econzoo.custom_steps.hooks.plan import find_plan
+
+
+class LatentUseGibbs(ChainStep):
+    """Draws each household's block and taste in the duality model, as ``latent_use``.
+
+    This is step 5 of Algorithm 1 in Miyawaki and Omori (2007).
+    """
+
+    name = "latent_use"
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {}
+
+    def __init__(self, vars: Any = None, *, model: pm.Model | None = None, rng: Any = None) -> None:
+        super().__init__(vars, model, rng)
+        plan = find_plan(self.model)
+        if plan is None or not plan.fits(self.model):
+            raise ValueError("This step samples only an unedited model from block_rate_demand.")
+        self.problem: Problem = plan.problem
+        self.step(self.model.initial_point())  # so that forked workers inherit the kernels
+
+    def step(self, point: Point) -> tuple[Point, list[Stats]]:
+        problem = self.problem
+        a, b = (float(point[name]) for name in effect_names(problem.linear))
+        sigmas = (float(np.exp(point[f"sigma_{part}_log__"])) for part in ("taste", "noise"))
+        mean = mean_tastes(problem, np.append([a, b], point["beta_centred"]))
+        _, use = draw_tastes(
+            self.rng, problem.budget, DUALITY, problem.linear, problem.y, mean, (a, b, *sigmas)
+        )
+        return {**point, "latent_use": use}, [{}]
+
+
+def paper_steps(model: pm.Model) -> list[Any]:
+    """Algorithm 1 of Miyawaki and Omori (2007), for the duality model.
+
+    The coefficients are drawn given the latent use, where the paper holds the taste fixed. That
+    leaves separability as their only constraint, whatever the signs of the log prices.
+    """
+    effects = [model[name] for name in effect_names("price_slope" in model.named_vars)]
+    return [
+        TruncatedNormalBlock([*effects, model["beta_centred"]], model=model),
+        LatentUseGibbs([model["latent_use"]], model=model),
+        GuidedWalkMetropolis([model["sigma_taste"], model["sigma_noise"]], scale=0.1, model=model),
+    ]

@@ -1,0 +1,1 @@
+"""The steps of the EASI demand system, and what they share."""

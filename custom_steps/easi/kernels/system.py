@@ -1,0 +1,191 @@
+"""The demand system at given coefficients: its fit, its log density and the gradient of that."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from econzoo.custom_steps.easi.problem import Problem
+
+
+class Fit(NamedTuple):
+    """All that depends on the coefficients alone.
+
+    ``slope`` is the derivative of ``mean`` in y, and ``bend`` that of ``tilt``. The Jacobian from a
+    household's errors to its data is s^(k-1) (1 + tilt / s).
+    """
+
+    theta: np.ndarray
+    mean: np.ndarray
+    slope: np.ndarray
+    powers: np.ndarray
+    denominator: np.ndarray
+    tilt: np.ndarray
+    bend: np.ndarray
+
+    @property
+    def utility(self) -> np.ndarray:
+        """y."""
+        return self.powers[1]
+
+
+class Given(NamedTuple):
+    """What the coefficients are conditioned on; the clusters' means are integrated out."""
+
+    latent: np.ndarray
+    stretch: np.ndarray
+    exogenous: np.ndarray
+    labels: np.ndarray
+    precisions: np.ndarray
+
+
+@njit(cache=True, fastmath={"contract"}, error_model="numpy")
+def _add_utility(
+    stone: np.ndarray,
+    prices: np.ndarray,
+    leverage: np.ndarray,
+    direct: np.ndarray,
+    interaction: np.ndarray,
+    curve: np.ndarray,
+    mean: np.ndarray,
+    slope: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Find y, add its terms to ``mean`` and ``slope``, and return the rest of a ``Fit``."""
+    width, size = prices.shape
+    powers, denominator = np.ones((curve.shape[1], size)), np.ones(size)
+    tilt, bend, y = np.zeros(size), np.zeros(size), powers[1]
+    for i in range(size):
+        y[i] = stone[i]
+    for j in range(width):
+        for k in range(width):
+            up, down = 0.5 * direct[j, k], 0.5 * interaction[j, k] if len(interaction) else 0.0
+            for i in range(size):
+                product = prices[j, i] * prices[k, i]
+                y[i] += up * product
+                denominator[i] -= down * product
+    for i in range(size):
+        y[i] /= denominator[i]
+    for r in range(2, len(powers)):
+        higher, lower = powers[r], powers[r - 1]
+        for i in range(size):
+            higher[i] = lower[i] * y[i]
+    for j in range(width):
+        level, rise = curve[j, 0], curve[j, 1]
+        for i in range(size):
+            slope[j, i] += rise
+            mean[j, i] += level + slope[j, i] * y[i]
+        for r in range(2, len(powers)):
+            weight = curve[j, r]
+            for i in range(size):
+                term = weight * powers[r - 2, i]
+                mean[j, i] += term * y[i] * y[i]
+                slope[j, i] += r * term * y[i]
+                bend[i] += r * (r - 1) * term * leverage[j, i]
+        for i in range(size):
+            tilt[i] += leverage[j, i] * slope[j, i]
+    for i in range(size):
+        tilt[i] /= denominator[i]
+        bend[i] /= denominator[i]
+    return powers, denominator, tilt, bend
+
+
+def fit_system(problem: Problem, theta: np.ndarray, exogenous: np.ndarray) -> Fit:
+    """y = (x - p'w + p'Ap/2) / (1 - p'Bp/2), and the mean of the latent shares at that y."""
+    frame = problem.coordinates
+    table, rows = frame.table(theta), frame.rows
+    curve = table[rows["b"]].T @ frame.polynomials
+    slope = table[rows["D"].start : rows["B"].stop].T @ problem.interacted
+    mean = table[rows["C"].start :].T @ exogenous
+    households = (problem.stone, problem.prices, problem.leverage)
+    rest = _add_utility(*households, table[rows["A"]], table[rows["B"]], curve, mean, slope)
+    return Fit(theta, mean, slope, *rest)
+
+
+@njit(cache=True, fastmath=True, error_model="numpy")
+def _weigh(
+    errors: np.ndarray, labels: np.ndarray, precisions: np.ndarray, kappa: float
+) -> np.ndarray:
+    """precision (error - its cluster's sum / (kappa + size)), for each household."""
+    width, size = errors.shape
+    count = len(precisions)
+    centres, sizes = np.zeros((width, count)), np.zeros(count)
+    for i in range(size):
+        own = np.uint64(labels[i])  # unsigned, so that no index is checked for wrapping round
+        sizes[own] += 1.0
+        for j in range(width):
+            centres[j, own] += errors[j, i]
+    pull, gap, entries = np.zeros((width, size)), np.empty(size), np.empty(count)
+    for k in range(width):
+        for m in range(count):
+            entries[m] = centres[k, m] / (kappa + sizes[m])
+        for i in range(size):
+            gap[i] = errors[k, i] - entries[np.uint64(labels[i])]
+        for j in range(width):
+            for m in range(count):
+                entries[m] = precisions[m, j, k]
+            for i in range(size):
+                pull[j, i] += entries[np.uint64(labels[i])] * gap[i]
+    return pull
+
+
+@njit(cache=True, fastmath=True, error_model="numpy")
+def _follow_routes(
+    fit: Fit, prices: np.ndarray, leverage: np.ndarray, volume: np.ndarray, pull: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The gradient in the curves, in each household's slope, and in A and B through y and tilt."""
+    _, _, slope, powers, denominator, tilt, bend = fit
+    width, size = pull.shape
+    curve, in_slope = np.zeros((len(powers), width)), np.empty((width, size))
+    scale, by_direct, by_interaction = np.empty(size), np.empty(size), np.empty(size)
+    for i in range(size):
+        scale[i] = 1.0 / (volume[i] * denominator[i])
+        by_direct[i] = bend[i] * denominator[i] * scale[i]
+    for j in range(width):
+        level = 0.0
+        for i in range(size):
+            in_slope[j, i] = pull[j, i] * powers[1, i] + leverage[j, i] * scale[i]
+            by_direct[i] += pull[j, i] * slope[j, i]
+            level += pull[j, i]
+        curve[0, j] = level
+        for r in range(len(powers) - 1):
+            total = 0.0
+            for i in range(size):
+                total += powers[r, i] * (in_slope[j, i] + r * leverage[j, i] * scale[i])
+            curve[r + 1, j] = total
+    for i in range(size):
+        by_direct[i] /= denominator[i]
+        by_interaction[i] = by_direct[i] * powers[1, i] + tilt[i] * scale[i]
+    forms = np.empty((2, width, width))
+    for j in range(width):
+        for k in range(j + 1):
+            direct = interaction = 0.0
+            for i in range(size):
+                direct += prices[j, i] * prices[k, i] * by_direct[i]
+                interaction += prices[j, i] * prices[k, i] * by_interaction[i]
+            forms[0, j, k] = forms[0, k, j] = 0.5 * direct
+            forms[1, j, k] = forms[1, k, j] = 0.5 * interaction
+    return curve, in_slope, forms
+
+
+def score(problem: Problem, fit: Fit, given: Given) -> tuple[float, np.ndarray]:
+    """The log conditional density of theta, up to a constant, and its gradient.
+
+    It is -|theta|^2/2 - sum(error' pull)/2 + sum(log(s + tilt)). The gradient follows each of
+    the routes from A and B: through the mean, through y, and through the Jacobian.
+    """
+    frame = problem.coordinates
+    volume = given.stretch + fit.tilt
+    if not (fit.denominator.min() > 0 and volume.min() > 0):
+        return -np.inf, np.zeros(frame.size)
+    errors = given.latent - fit.mean
+    pull = _weigh(errors, given.labels, given.precisions, problem.base.kappa)
+    value = np.log(volume).sum() - 0.5 * (np.vdot(errors, pull) + fit.theta @ fit.theta)
+
+    curve, in_slope, forms = _follow_routes(fit, problem.prices, problem.leverage, volume, pull)
+    parts = [frame.polynomials @ curve, problem.interacted @ in_slope.T, given.exogenous @ pull.T]
+    table = np.concatenate(parts)
+    table[frame.rows["A"]] += forms[0]
+    if frame.has("B"):
+        table[frame.rows["B"]] += forms[1]
+    gradient = np.bincount(frame.index.ravel(), (table * frame.weight).ravel(), frame.size)
+    return float(value), gradient - fit.theta

@@ -1,0 +1,92 @@
+"""What the sampler knows of a survey and its priors."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from econzoo.custom_steps.easi.kernels.coordinates import Coordinates
+from econzoo.custom_steps.kernels.mixture.components import BaseMeasure
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What the sampler needs of the data and priors; regressors have a column per household.
+
+    Attributes
+    ----------
+    shares, log_prices : numpy.ndarray
+        One row per household.
+    stone : numpy.ndarray
+        Log expenditure less the Stone index, x - p'w.
+    jacobian : bool
+        Whether the likelihood allows for the dependence of ``stone`` on the shares.
+    demographics : numpy.ndarray
+        Standardised.
+    concentration : tuple or None
+        The shape and rate of its gamma prior; None for normal errors.
+    stored : int
+        How many components the model holds.
+    ceiling : numpy.ndarray or None
+        Under concavity, the matrix that A's symmetric part may not exceed.
+    responses, instruments : numpy.ndarray
+        The whitened first stage; without rows when the likelihood handles endogeneity.
+    """
+
+    coordinates: Coordinates
+    shares: np.ndarray
+    log_prices: np.ndarray
+    stone: np.ndarray
+    jacobian: bool
+    demographics: np.ndarray
+    base: BaseMeasure
+    concentration: tuple[float, float] | None
+    stored: int
+    ceiling: np.ndarray | None
+    responses: np.ndarray
+    instruments: np.ndarray
+
+    @cached_property
+    def prices(self) -> np.ndarray:
+        """Relative log prices."""
+        return self.coordinates.basis.T @ self.log_prices.T
+
+    @cached_property
+    def interacted(self) -> np.ndarray:
+        """The regressors that multiply y."""
+        frame = self.coordinates
+        demographics = self.demographics[: len(frame.scales["D"])] / frame.utility_spread
+        return np.vstack([demographics, self.prices[: len(frame.scales["B"])]])
+
+    @cached_property
+    def leverage(self) -> np.ndarray:
+        """s times the derivative of the Stone index in the latent shares; 0 for no Jacobian."""
+        index = (self.log_prices * self.shares).sum(axis=1, keepdims=True)
+        gaps = (self.log_prices - index) * (self.shares > 0) * self.jacobian
+        return self.coordinates.basis.T @ gaps.T
+
+    @cached_property
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        frame = self.coordinates
+        left, right = np.s_[:, None, :, None], np.s_[None, :, None, :]
+        index = frame.index[left] * frame.size + frame.index[right]
+        return index.ravel(), (frame.weight[left] * frame.weight[right]).ravel()
+
+    def exogenous(self, controls: np.ndarray) -> np.ndarray:
+        """The regressors that do not involve y."""
+        return np.vstack([self.demographics, controls, self.prices])
+
+    def regressors(self, utility: np.ndarray, exogenous: np.ndarray) -> np.ndarray:
+        """All regressors at a given y, with one row per household."""
+        polynomials = self.coordinates.polynomials
+        curves = polynomials @ np.vander(utility, polynomials.shape[1], increasing=True).T
+        return np.vstack([curves, self.interacted * utility, exogenous]).T.copy()
+
+    def precision(self, scatter: np.ndarray, precisions: np.ndarray) -> np.ndarray:
+        """I + sum over clusters of (regressors' scatter) kron (errors' precision), in theta."""
+        count, size = len(scatter), self.coordinates.size
+        entries = scatter.reshape(count, -1).T @ precisions.reshape(count, -1)
+        index, weight = self._pairs
+        total = np.bincount(index, entries.ravel() * weight, size * size).reshape(size, size)
+        total.flat[:: size + 1] += 1.0
+        return total

@@ -1,0 +1,1 @@
+"""The three steps that serve any PyMC model."""

@@ -1,0 +1,144 @@
+"""The graph of a block's conditional as a normal under inequalities, on the block's own scale."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.transforms import LogExpM1, Ordered
+from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
+from pytensor import grad
+from pytensor.graph.basic import Variable
+from pytensor.sparse import as_sparse_variable, structured_dot
+from scipy import sparse
+
+from econzoo.custom_steps.general.conditionals.terms import (
+    Conditional,
+    ModelGraph,
+    flatten,
+    penalty,
+    slack,
+)
+from econzoo.custom_steps.hooks.base import Point
+
+_BOUNDING = (LogTransform, LogExpM1, LogOddsTransform, IntervalTransform, Ordered)
+
+
+class QuadraticGraph:
+    """What :class:`TruncatedNormalBlock` compiles.
+
+    A transform that only stands for bounds is undone, and its bounds become constraints. Any
+    other is kept, which suits a linear one such as the sum to zero.
+
+    Attributes
+    ----------
+    block : list of tensors
+        One input for each variable, on the scale on which it is drawn.
+    output : tensor
+        The log density's gradient, then each constraint's slack, then the log density.
+    natural, transformed : dict of tensors, by name
+        The inputs that differ from the model's value variables, in terms of those; and back.
+    """
+
+    def __init__(
+        self, model: pm.Model, values: list[Any], point: Point, A: Any, lower: Any, upper: Any
+    ) -> None:
+        rvs = [model.values_to_rvs[value] for value in values]
+        undone = {
+            rv: rv.type(name=f"{rv.name} untransformed")
+            for rv in rvs
+            if isinstance(model.rvs_to_transforms.get(rv), _BOUNDING)
+        }
+        self.block = [undone.get(rv, value) for rv, value in zip(rvs, values, strict=True)]
+        graph = ModelGraph(model, undone)
+
+        conditional = Conditional(graph.factors(), self.block)
+        terms, slacks = list(conditional.terms), []
+        for condition in conditional.conditions:
+            if (room := slack(*condition)) is None:
+                terms.append(penalty(*condition))
+            else:
+                slacks.append(room)
+        kept = any(rv not in undone and model.rvs_to_transforms.get(rv) for rv in rvs)
+        size = None if kept else sum(np.size(point[value.name]) for value in values)
+        stated = _stated_slacks(flatten(rvs), size, A, lower, upper)
+        own = [room for rv in undone for room in _own_slacks(rv, model.rvs_to_transforms[rv])]
+        slacks += graph.in_values(own + stated)
+
+        logp = pt.add(pt.constant(np.float64(0.0)), *(term.sum() for term in terms))
+        gradient = grad(logp, self.block, disconnected_inputs="ignore")
+        self.output = flatten([*gradient, *slacks, logp])
+
+        names = [variable.name for variable in undone.values()]
+        self.natural = dict(zip(names, ModelGraph(model).in_values(list(undone)), strict=True))
+        forward = [model.rvs_to_transforms[rv].forward(rv, *rv.owner.inputs) for rv in undone]
+        names = [model.rvs_to_values[rv].name for rv in undone]
+        self.transformed = dict(zip(names, graph.in_values(forward), strict=True))
+
+
+def _own_slacks(rv: Any, transform: Any) -> list[Any]:
+    if isinstance(transform, IntervalTransform):
+        low, high = transform.args_fn(*rv.owner.inputs)
+        return _between(rv, low, high)
+    if isinstance(transform, Ordered):
+        rises = pt.diff(rv, axis=-1)
+        return [rises if transform.ascending else -rises] + [rv + 0.0] * transform.positive
+    return _between(rv, 0.0, 1.0 if isinstance(transform, LogOddsTransform) else None)
+
+
+def _between(value: Any, lower: Any, upper: Any) -> list[Any]:
+    return ([] if lower is None else [value - lower]) + ([] if upper is None else [upper - value])
+
+
+def _stated_slacks(x: Any, size: int | None, A: Any, lower: Any, upper: Any) -> list[Any]:
+    """The slacks of ``lower <= A x <= upper``, once the arguments are checked."""
+    if A is not None and lower is None and upper is None:
+        raise ValueError("A constrains nothing without lower= or upper=.")
+    lower, upper = _numbers("lower", lower), _numbers("upper", upper)
+    if sparse.issparse(A):
+        _numbers("A", A.data)
+    elif A is not None:
+        A = _numbers("A", A)
+        A = A[None, :] if A.ndim == 1 else A
+    if isinstance(A, Variable):
+        size = None
+    elif A is not None:
+        if A.ndim != 2 or size not in (None, A.shape[1]):
+            raise ValueError(
+                f"A has shape {A.shape}, but needs a column for each of {size} elements."
+            )
+        size = A.shape[0]
+    for name, bound in [("lower", lower), ("upper", upper)]:
+        if isinstance(bound, np.ndarray) and size is not None and bound.size not in (1, size):
+            raise ValueError(f"{name} has {bound.size} values, but there are {size} constraints.")
+    if isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray):
+        if not (lower.ravel() < upper.ravel()).all():
+            raise ValueError(
+                "lower must be below upper throughout. For an equality, write the model in "
+                "fewer variables."
+            )
+    if sparse.issparse(A):
+        matrix = as_sparse_variable(sparse.csr_matrix(A, dtype=np.float64))
+        x = structured_dot(matrix, x[:, None])[:, 0]
+    elif A is not None:
+        x = pt.dot(A, x)
+    lower, upper = (b if b is None or b.ndim == 0 else b.ravel() for b in (lower, upper))
+    return _between(x, lower, upper)
+
+
+def _numbers(name: str, value: Any) -> Any:
+    """An argument as a tensor if it holds one, and otherwise as a checked array."""
+    if value is None or isinstance(value, Variable):
+        return value
+    if isinstance(value, list | tuple) and _holds_tensor(value):
+        return pt.stack([pt.as_tensor_variable(_numbers(name, part)) for part in value])
+    array = np.array(value, dtype=np.float64)
+    if np.isnan(array).any() or (name == "A" and np.isinf(array).any()):
+        raise ValueError(f"{name} holds a missing or infinite value; only a bound may be np.inf.")
+    return array
+
+
+def _holds_tensor(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_tensor, value))
+    return isinstance(value, Variable)

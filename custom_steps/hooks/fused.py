@@ -1,0 +1,229 @@
+"""The base of each model's fused step, which updates every variable in compiled code."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep
+
+from econzoo.custom_steps.hooks.base import Point, Stats
+from econzoo.custom_steps.hooks.memory import check_storage
+from econzoo.custom_steps.hooks.plan import Plan, PlannedStep, find_plan
+from econzoo.custom_steps.hooks.sample_call import sample_arguments
+from econzoo.custom_steps.hooks.transforms import numpy_transform
+
+Values = dict[str, Any]
+
+
+class FusedStep(PlannedStep):
+    """Moves values between PyMC's point and a model's kernels.
+
+    A subclass sets ``name`` and writes :meth:`start`, :meth:`load` and :meth:`advance`, and
+    perhaps :meth:`prepare` and :meth:`reset_tuning`. They speak of values on their own scale,
+    keyed by variable name, and draw from ``self.rng``; ``self.problem`` is what the factory
+    gave to ``attach_plan``. A subclass with options stores them before calling ``__init__``.
+    ``self.yields`` names what :meth:`advance` returns.
+
+    A chain that warms up begins at :meth:`start`, overlaid with the user's ``initvals``. With
+    ``tune=0`` it begins exactly at the point that it is given.
+    """
+
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"acceptance_rate": (np.float64, [])}
+    shown_stat = "acceptance_rate"
+
+    def __new__(cls, vars: Any = None, *, model: pm.Model | None = None, **_: Any) -> Any:
+        model = pm.modelcontext(model)
+        plan = find_plan(model)
+        if plan is not None and plan.fused is not None and not issubclass(cls, plan.fused):
+            raise ValueError(f"This model is sampled by {plan.fused.__name__}, not {cls.__name__}.")
+        if (general := cls.stand_in(vars, model)) is not None:
+            return general
+        return BlockedStep.__new__(cls, model.value_vars, model=model)
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__(vars, model, rng)
+        plan = find_plan(self.model)
+        if plan is None or plan.fused is None:
+            raise ValueError(f"{type(self).__name__} cannot sample a model with these options.")
+        self.plan: Plan = plan
+        self.problem = plan.problem
+        self._slots = [
+            (rv.name, value.name, value.dtype, numpy_transform(self.model, rv))
+            for rv in self.model.free_RVs
+            for value in [self.model.rvs_to_values[rv]]
+        ]
+        # Without initvals in an enclosing pm.sample, no part of the first point is the user's.
+        self._maybe_initvals = sample_arguments().get("initvals", True) is not None
+        self._last: Point | None = None
+        self.prepare()
+        self._compile()
+
+    # What a subclass writes
+
+    def prepare(self) -> None:
+        """Work out, once for all chains, whatever depends on the data alone."""
+
+    def reset_tuning(self) -> None:
+        """Forget what the last chain adapted. Called before :meth:`start` and :meth:`load`."""
+
+    def start(self) -> Values:
+        """Draw an overdispersed starting value for every free variable."""
+        raise NotImplementedError
+
+    def load(self, values: Values) -> None:
+        """Make ``values`` the chain's state, copying whatever the kernels overwrite."""
+        raise NotImplementedError
+
+    def advance(self) -> tuple[Values, Stats]:
+        """Make one draw, adapting only while ``self.tune``.
+
+        Returns every free variable (views of the state will do) and the statistics named in
+        ``stats_dtypes_shapes``. Deterministics may be added, for :func:`draw_chain`.
+        """
+        raise NotImplementedError
+
+    # What PyMC calls
+
+    @property
+    def vars(self) -> list[Any]:
+        # All that pm.sample asks of a step given as step=, before it allocates the trace.
+        check_storage(self.model, sample_arguments())
+        return self.__dict__["vars"]
+
+    @vars.setter
+    def vars(self, value: list[Any]) -> None:
+        self.__dict__["vars"] = value
+
+    @classmethod
+    def chosen_by(cls, plan: Plan) -> bool:
+        return plan.sampler == "auto" and plan.fused is cls
+
+    def reset_chain(self) -> None:
+        if not self.plan.fits(self.model):
+            raise ValueError(
+                f"The model was edited after this {type(self).__name__} was made. "
+                "Call pm.sample without step=, and it will choose steps that follow the edit."
+            )
+        self._last = None
+        self.reset_tuning()
+
+    def step(self, point: Point) -> tuple[Point, list[Stats]]:
+        last = self._last
+        if last is None and self.tune:
+            self.load(self.start() | self._initvals(point))
+        elif last is None or not _same(point, last):
+            self.load(self.from_point(point))
+        self._last, stats = self.next_point()
+        return {**point, **self._last}, [stats]
+
+    def next_point(self) -> tuple[Point, Stats]:
+        """Make one draw, as a PyMC point that no later draw overwrites."""
+        values, stats = self.advance()
+        return {key: value.copy() for key, value in self.to_point(values).items()}, stats
+
+    def to_point(self, values: Values) -> Point:
+        """Values on their own scale, as a PyMC point that may share their memory."""
+        return {
+            key: np.asarray(
+                values[name] if transform is None else transform.forward_numpy(values[name]),
+                dtype,
+                order="C",
+            )
+            for name, key, dtype, transform in self._slots
+        }
+
+    def from_point(self, point: Point) -> Values:
+        """A PyMC point, as values on their own scale."""
+        return {
+            name: np.array(
+                point[key] if transform is None else transform.backward_numpy(point[key])
+            )
+            for name, key, _, transform in self._slots
+        }
+
+    def _initvals(self, point: Point) -> Values:
+        if not self._maybe_initvals:
+            return {}
+        default, values = self.model.initial_point(), self.from_point(point)
+        return {
+            name: values[name]
+            for name, key, *_ in self._slots
+            if not np.array_equal(point[key], default[key])
+        }
+
+    def _compile(self) -> None:
+        """Make one draw now, so that forked workers inherit the compiled kernels."""
+        rng = self.rng
+        self.set_rng(np.random.default_rng(0))
+        self.load(self.start())
+        self.yields = list(self.advance()[0])
+        self.set_rng(rng)
+
+
+def _same(point: Point, last: Point) -> bool:
+    # Workers hand back a copy of the last point, so identity is only a shortcut.
+    for key, value in last.items():
+        given = point[key]
+        if given is not value and np.asarray(given).tobytes() != value.tobytes():
+            return False
+    return True
+
+
+def draw_chain(
+    model: pm.Model | FusedStep,
+    draws: int = 1000,
+    *,
+    tune: int = 1000,
+    thin: int = 1,
+    random_seed: Any = None,
+    start: Values | None = None,
+    var_names: list[str] | None = None,
+) -> dict[str, np.ndarray]:
+    """Run one chain of a model's fused step, without the set-up cost of ``pm.sample``.
+
+    Parameters
+    ----------
+    model : pymc.Model or FusedStep
+        An unedited model from a factory, or its step.
+    draws, tune, thin : int
+        Draws to keep, iterations of warm-up, and iterations per kept draw.
+    random_seed : int or numpy.random.Generator, optional
+    start : dict, optional
+        A value for every free variable, on its own scale. By default the start is overdispersed.
+    var_names : list of str, optional
+        The variables to keep. By default, all that the step yields.
+
+    Returns
+    -------
+    dict of numpy.ndarray
+        Each variable with the draws along its first axis.
+    """
+    step = model
+    if not isinstance(step, FusedStep):
+        plan = find_plan(model)
+        if plan is None or plan.fused is None or not plan.fits(model):
+            raise ValueError("This model has no fused step, or was edited: use pm.sample.")
+        step = plan.fused(model=model)
+    step.set_rng(np.random.default_rng(random_seed))
+    step.load(step.start() if start is None else start)
+    for _ in range(tune):
+        step.advance()
+    step.stop_tuning()
+    kept: dict[str, np.ndarray] = {}
+    for draw in range(draws):
+        for _ in range(thin):
+            values, _stats = step.advance()
+        for name in values if var_names is None else var_names:
+            if draw == 0:
+                first = np.asarray(values[name])
+                kept[name] = np.empty((draws, *first.shape), first.dtype)
+            kept[name][draw] = values[name]
+    return kept

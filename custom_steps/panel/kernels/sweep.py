@@ -1,0 +1,60 @@
+"""Whole sweeps over the panel's parameters, without leaving compiled code."""
+
+import numpy as np
+from numba import njit
+
+from econzoo.custom_steps.panel.kernels.coefficients import Free, Moments, residuals
+from econzoo.custom_steps.panel.kernels.covariances import (
+    POOLED,
+    Wisharts,
+    draw_effects,
+    precisions_of,
+    update_covariances,
+)
+from econzoo.custom_steps.panel.kernels.jacobian import Spectrum
+from econzoo.custom_steps.panel.kernels.updates import update_coefficients, update_psi
+
+
+@njit(cache=True)
+def run_sweeps(
+    rng: np.random.Generator,
+    coef: np.ndarray,
+    psi: np.ndarray,
+    covariances: np.ndarray,
+    moments: Moments,
+    free: Free,
+    spectrum: Spectrum,
+    priors: Wisharts,
+    means: np.ndarray,
+    first_control: int,
+    move_psi: bool,
+    sweeps: int,
+    draws: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Update coef, psi and the covariances in place, `sweeps` times for each of `draws` draws.
+
+    Returns their draws, the effects', and psi's acceptance rates.
+    """
+    height, size = coef.shape
+    coefs, psis = np.zeros((draws, height, size)), np.zeros((draws, size))
+    matrices = np.zeros((draws, 2, size, size))
+    effects = np.empty((draws, 0 if priors.effects == POOLED else priors.units, size))
+    accepted = np.zeros(draws)
+    for draw in range(draws):
+        for _ in range(sweeps):
+            precisions = precisions_of(covariances, priors)
+            share = 1.0
+            if move_psi:
+                share = update_psi(rng, coef, psi, precisions, moments, free, spectrum)
+            accepted[draw] += share / sweeps
+            update_coefficients(rng, coef, psi, precisions, moments, free, spectrum)
+            update_covariances(rng, covariances, residuals(coef, psi, moments), priors)
+        for q in range(size):
+            psis[draw, q] = psi[q]
+            for m in range(height):
+                coefs[draw, m, q] = coef[m, q]
+            for m in range(2 * size):
+                matrices[draw, m // size, m % size, q] = covariances[m // size, m % size, q]
+        if priors.effects != POOLED:
+            draw_effects(rng, effects[draw], means, coef, psi, covariances, priors, first_control)
+    return coefs, psis, matrices, effects, accepted
