@@ -59,12 +59,17 @@ def peer() -> pm.Model:
         by_income = [pt.exp((1 - b) * row) / (1 - b) for row in q]
         by_price = [pt.exp((1 + a) * row) / (1 + a) for row in p]
 
-        def tie(j: int, k: int) -> pt.TensorVariable:
-            # Centring moves the taste by a and b times the centres, and the ties by this too.
+        def cutoff(j: int, k: int) -> pt.TensorVariable:
+            # Centring moves the taste by a and b times the centres, and the cutoffs by this too.
             units = np.log(income).mean() - np.log(prices).mean()
             return units + pt.log((by_income[j] - by_income[k]) / (by_price[j] - by_price[k]))
 
-        ends = [None, pt.minimum(tie(0, 1), tie(0, 2)), pt.maximum(tie(1, 2), tie(0, 2)), None]
+        ends = [
+            None,
+            pt.minimum(cutoff(0, 1), cutoff(0, 2)),
+            pt.maximum(cutoff(1, 2), cutoff(0, 2)),
+            None,
+        ]
         total = pt.sqrt(taste**2 + noise**2)
         width = np.sqrt(2) * taste * noise / total
         density = 0

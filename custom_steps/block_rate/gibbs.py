@@ -61,7 +61,7 @@ class BlockRateGibbs(FusedStep):
             x, _ = place(self._laplace, z)
             if log_posterior(self.problem, x) > -np.inf:
                 return self._values(x)
-        x[:2] = 0.0  # always inside the walls
+        x[:2] = 0.0  # always separable
         return self._values(x)
 
     def load(self, values: Values) -> None:

@@ -19,7 +19,7 @@ class Problem(NamedTuple):
     basis: np.ndarray  # design is the formula's matrix times this
     constant: np.ndarray  # design @ constant is one
     centre: np.ndarray
-    walls: np.ndarray  # walls @ (a, b) <= 0
+    separability: np.ndarray  # separability @ (a, b) <= 0
     prior_mean: np.ndarray
     prior_sd: np.ndarray
     conjugate: bool  # prior_sd is a multiple of a sigma, and the variances are inverse gamma

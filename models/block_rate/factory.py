@@ -120,7 +120,7 @@ def _problem(spec: Specification, priors: Hyperparameters) -> Problem:
         basis=np.array(priors.basis, order="C"),
         constant=spec.constant,
         centre=priors.centre,
-        walls=separability(budget) if spec.method == "duality" else np.zeros((2, 2)),
+        separability=separability(budget) if spec.method == "duality" else np.zeros((2, 2)),
         prior_mean=priors.mean,
         prior_sd=priors.sd,
         conjugate=priors.conjugate,

@@ -39,9 +39,9 @@ def _zero(rv: Any, *_: Any) -> Any:
     return pt.zeros(())
 
 
-def _effect(name: str, mean: float, sd: Any, walled: bool) -> Any:
-    """A normal variable. Among walls it starts at zero, since its mean may lie outside them."""
-    if walled and mean != 0:  # an initval would break pm.do and pm.compute_log_likelihood
+def _effect(name: str, mean: float, sd: Any, bounded: bool) -> Any:
+    """A normal variable. Among bounds it starts at zero, since its mean may lie outside them."""
+    if bounded and mean != 0:  # an initval would break pm.do and pm.compute_log_likelihood
         return pm.CustomDist(name, mean, sd, dist=_normal, support_point=_zero)
     return pm.Normal(name, mean, sd)
 
@@ -71,8 +71,8 @@ def _demand(budget: Any, block: Any, a: Any, b: Any) -> Any:
 
 
 def _if_separable(logp: Any, budget: Any, a: Any, b: Any) -> Any:
-    walls = Separability()(budget)
-    return pt.switch(pt.all(walls[:, 0] * a + walls[:, 1] * b <= 0), logp, -np.inf)
+    bounds = Separability()(budget)
+    return pt.switch(pt.all(bounds[:, 0] * a + bounds[:, 1] * b <= 0), logp, -np.inf)
 
 
 def _marginal_logp(method: int, linear: bool, y: Any, budget: Any, mean: Any, *theta: Any) -> Any:

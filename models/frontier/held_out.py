@@ -11,10 +11,10 @@ from econzoo.custom_steps.frontier.kernels.inefficiency import likelihood_of_shi
 from econzoo.custom_steps.frontier.kernels.types import own_density
 from econzoo.custom_steps.hooks.numpy_op import NumpyOp
 from econzoo.custom_steps.kernels.truncated_normal import log_normal_mass
-from econzoo.models.frontier.multipliers import find_ripples
+from econzoo.models.frontier.multipliers import find_multipliers
 from econzoo.models.frontier.spillover import kept_by_links
 
-_ripples_of = kept_by_links(find_ripples)
+_multipliers_of = kept_by_links(find_multipliers)
 
 
 @njit(cache=True, error_model="numpy")
@@ -46,7 +46,7 @@ def _log_gains(
     pull: np.ndarray,
     weight: np.ndarray,
 ) -> np.ndarray:
-    """For each cell, log E of its likelihood after d of its ripple, given the other cells.
+    """For each cell, log E of its likelihood after d of its multiplier, given the other cells.
 
     Adding x to a cell's u multiplies the likelihood by exp(pull x - weight x^2 / 2).
     """
@@ -108,11 +108,11 @@ class HeldOut(NumpyOp):
                 np.bincount(cell, term / count, own.size).reshape(own.shape)
                 for term in likelihood_of_shift.py_func(count, *given)
             )
-            ripples = _ripples_of(len(own), *links)
+            multipliers = _multipliers_of(len(own), *links)
             gains = _log_gains(
-                ripples.start,
-                ripples.reached,
-                *ripples.at(float(rho)),
+                multipliers.start,
+                multipliers.reached,
+                *multipliers.at(float(rho)),
                 np.array(own, dtype=float, order="C"),
                 *own_density(self.half_normal, float(mean)),
                 pulls,

@@ -11,7 +11,7 @@ _NEGLIGIBLE = 1e-3
 _MOST_POWERS, _MOST_REACH, _MOST_ENTRIES, _MOST_WORK = 100, 256, 20_000_000, 1e9
 
 
-class Ripples(NamedTuple):
+class Multipliers(NamedTuple):
     """Column i of W^k is ``powers[k, start[i]:start[i + 1]]``, in the rows that ``reached`` has."""
 
     start: np.ndarray
@@ -32,7 +32,7 @@ class Ripples(NamedTuple):
         return total, self.powers[0] - scales[terms] * self.powers[terms]
 
 
-def find_ripples(weights: sparse.csr_array) -> Ripples:
+def find_multipliers(weights: sparse.csr_array) -> Multipliers:
     """I, W and as many further powers as are cheap, on one pattern."""
     size, step = weights.shape[0], sparse.csr_array(weights.T)
     powers = [sparse.eye_array(size, format="csr"), step]
@@ -55,4 +55,4 @@ def find_ripples(weights: sparse.csr_array) -> Ripples:
     values, known = np.zeros((len(powers), union.nnz)), keys(union)
     for row, power in zip(values, powers, strict=True):
         row[np.searchsorted(known, keys(power))] = power.data
-    return Ripples(union.indptr.astype(np.int64), union.indices.astype(np.int64), values)
+    return Multipliers(union.indptr.astype(np.int64), union.indices.astype(np.int64), values)

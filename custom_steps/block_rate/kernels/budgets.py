@@ -11,7 +11,7 @@ from econzoo.data.tariff_table import FREE, TariffTable
 PRICE = 0
 INCOME = 1  # virtual income: where the block's budget line meets zero use
 LIMIT = 2  # the block's upper limit; infinite in the household's last block
-TIE = 3  # log(step in INCOME / step in PRICE) to the next block; NaN unless both fall
+LOG_RATIO = 3  # log(step in INCOME / step in PRICE) to the next block; NaN unless both fall
 
 
 def build_budget(
@@ -35,14 +35,16 @@ def build_budget(
     with np.errstate(divide="ignore", invalid="ignore"):
         if linear:
             budget[..., PRICE], budget[..., INCOME] = prices[rows], virtual
-            budget[..., LIMIT], budget[..., TIE] = table.limits[rows], np.nan
+            budget[..., LIMIT], budget[..., LOG_RATIO] = table.limits[rows], np.nan
         else:
             log_prices = np.log(np.maximum(prices, FREE * prices[:, -1:]))
             budget[..., PRICE], budget[..., INCOME] = log_prices[rows], np.log(virtual)
             budget[..., LIMIT] = np.log(table.limits)[rows]
             falls = np.where(steps < 0, np.diff(log_prices, axis=1), np.nan)
-            budget[:, :-1, TIE] = np.log(np.log1p(steps[rows] / virtual[:, :-1]) / falls[rows])
-            budget[:, -1, TIE] = np.nan
+            budget[:, :-1, LOG_RATIO] = np.log(
+                np.log1p(steps[rows] / virtual[:, :-1]) / falls[rows]
+            )
+            budget[:, -1, LOG_RATIO] = np.nan
     budget[:, :-1, LIMIT][virtual[:, 1:] <= 0] = np.inf
     return budget
 

@@ -10,12 +10,12 @@ import math
 
 import numpy as np
 
-from econzoo.custom_steps.block_rate.kernels.budgets import INCOME, LIMIT, PRICE, TIE
+from econzoo.custom_steps.block_rate.kernels.budgets import INCOME, LIMIT, PRICE, LOG_RATIO
 from econzoo.custom_steps.block_rate.kernels.indifference import (
     compare,
     inlined,
     inner,
-    loglinear_tie,
+    loglinear_indifference,
     shadow_line,
 )
 
@@ -43,14 +43,14 @@ def _falling(
             j = int(states[top, STATE]) // 2
             p, q = budget[i, j, PRICE], budget[i, j, INCOME]
             dp, dq = budget[i, k, PRICE] - p, budget[i, k, INCOME] - q
-            log_ratio = budget[i, j, TIE] if j == k - 1 else math.log(dq / dp)
-            tie, by_a, by_b = loglinear_tie(a, b, p, q, dp, dq, log_ratio)
-            if top == 0 or tie > states[top, LOWER]:
+            log_ratio = budget[i, j, LOG_RATIO] if j == k - 1 else math.log(dq / dp)
+            cutoff, by_a, by_b = loglinear_indifference(a, b, p, q, dp, dq, log_ratio)
+            if top == 0 or cutoff > states[top, LOWER]:
                 break
             top -= 1
         top += 1
         states[top, STATE] = 2 * k + 1
-        _put(states, top, LOWER, tie, by_a, by_b)
+        _put(states, top, LOWER, cutoff, by_a, by_b)
     return top + 1
 
 
@@ -106,19 +106,19 @@ def _overtake(
             break
         high = states[top, LOWER]
         top -= 1
-    # The tie of the two supporting lines is a Newton step, by the envelope theorem. For the same
+    # The supporting lines' indifference is a Newton step, by the envelope theorem. For the same
     # reason its derivatives at the root are those of the root.
     w, by_a, by_b = 0.5 * (low + high), 0.0, 0.0
     tolerance = 1e-12 * (abs(low) + abs(high))
     for _ in range(60):
-        wins, tie, by_a, by_b = _beats(budget, i, new, int(states[top, STATE]), linear, a, b, w)
-        if abs(tie - w) <= tolerance or high - low <= tolerance:
+        wins, cutoff, by_a, by_b = _beats(budget, i, new, int(states[top, STATE]), linear, a, b, w)
+        if abs(cutoff - w) <= tolerance or high - low <= tolerance:
             break
         if wins:
             high = w
         else:
             low = w
-        w = tie if low < tie < high else 0.5 * (low + high)
+        w = cutoff if low < cutoff < high else 0.5 * (low + high)
     return top, w, by_a, by_b
 
 
@@ -176,7 +176,7 @@ def partition(
     """Fill ``states`` for household ``i``. It needs two rows for each block."""
     blocks, falling = 1, not linear
     while budget[i, blocks - 1, LIMIT] < math.inf:
-        falling = falling and not math.isnan(budget[i, blocks - 1, TIE])
+        falling = falling and not math.isnan(budget[i, blocks - 1, LOG_RATIO])
         blocks += 1
     if method != EXACT:
         # The duality bounds are averages of thresholds, so only the thresholds bind.

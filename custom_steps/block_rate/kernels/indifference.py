@@ -1,7 +1,7 @@
 """The taste at which a household is indifferent between two budget lines.
 
 Indirect utility (Hausman 1981) is linear in exp(taste) under log-linear demand, and in the taste
-under linear demand, so two lines tie once. Each tie comes with its derivatives in the price
+under linear demand, so one taste is indifferent. It comes with its derivatives in the price
 effect ``a`` and the income effect ``b``.
 """
 
@@ -30,10 +30,12 @@ def _log_exprel(x: float) -> tuple[float, float]:
 
 
 @inlined
-def loglinear_tie(
+def loglinear_indifference(
     a: float, b: float, p: float, q: float, dp: float, dq: float, log_ratio: float
 ) -> tuple[float, float, float]:
-    """The tie of the lines (p, q) and (p + dp, q + dq), in logs; ``log_ratio`` is log(dq / dp).
+    """The taste indifferent between (p, q) and (p + dp, q + dq), in logs.
+
+    ``log_ratio`` is log(dq / dp).
 
     exp(w) = [(Q1^(1-b) - Q0^(1-b)) / (1-b)] / [(P1^(1+a) - P0^(1+a)) / (1+a)]
     """
@@ -44,10 +46,10 @@ def loglinear_tie(
 
 
 @compiled
-def linear_tie(
+def linear_indifference(
     a: float, b: float, p: float, q: float, dp: float, dq: float
 ) -> tuple[float, float, float]:
-    """The tie of the lines (p, q) and (p + dp, q + dq), in levels.
+    """The taste indifferent between the lines (p, q) and (p + dp, q + dq), in levels.
 
     With z = b dp, demand x on the first line solves dq = x (e^z - 1)/b + a (e^z - 1 - z)/b^2.
     """
@@ -63,15 +65,15 @@ def linear_tie(
 def compare(
     linear: bool, a: float, b: float, w: float, p0: float, q0: float, p1: float, q1: float
 ) -> tuple[bool, float, float, float]:
-    """Whether taste ``w`` prefers line 1 to line 0, and their tie (NaN if there is none)."""
+    """Whether taste ``w`` prefers line 1 to line 0, and the indifferent taste (NaN if none)."""
     dp, dq = p1 - p0, q1 - q0
     if dp == 0 or not (linear or dp * dq > 0):
         return dq > 0 or (dq == 0 and dp < 0), math.nan, 0.0, 0.0
     if linear:
-        tie, by_a, by_b = linear_tie(a, b, p0, q0, dp, dq)
+        cutoff, by_a, by_b = linear_indifference(a, b, p0, q0, dp, dq)
     else:
-        tie, by_a, by_b = loglinear_tie(a, b, p0, q0, dp, dq, math.log(dq / dp))
-    return (w > tie) == (dp < 0), tie, by_a, by_b
+        cutoff, by_a, by_b = loglinear_indifference(a, b, p0, q0, dp, dq, math.log(dq / dp))
+    return (w > cutoff) == (dp < 0), cutoff, by_a, by_b
 
 
 @compiled

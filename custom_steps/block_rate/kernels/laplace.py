@@ -31,7 +31,7 @@ _WIDEST = 3.0  # sd in the coordinates of _regression, where the curvature gives
 def value_and_gradient(
     problem: Problem, x: np.ndarray, scale: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """The log posterior without the walls, and its gradient. ``scale`` is x's rough sd."""
+    """The log posterior without the separability bounds, and its gradient. ``scale`` is x's rough sd."""
     k = problem.centre.size
     mean, theta = mean_tastes(problem, x), unpack(problem, x)
     scores = columns.score(problem.budget, problem.method, problem.linear, problem.y, mean, theta)
@@ -115,22 +115,22 @@ class _Surface:
 
 
 def _climb(problem: Problem, start: np.ndarray, root: np.ndarray) -> Peak:
-    """The nearest mode inside the walls."""
+    """The nearest mode that is separable."""
     surface = _Surface(problem, start, root)
     options: dict = {"method": "L-BFGS-B", "options": {"gtol": 0.05, "ftol": 0, "maxfun": 200}}
-    if problem.walls.any():
-        slopes, room = -problem.walls @ root[:2], -problem.walls @ start[:2]
+    if problem.separability.any():
+        slopes, room = -problem.separability @ root[:2], -problem.separability @ start[:2]
         inside = {"type": "ineq", "fun": lambda z: room + slopes @ z, "jac": lambda z: slopes}
         options = {"method": "SLSQP", "constraints": [inside], "options": {"ftol": 1e-4}}
     z = optimize.minimize(surface, np.zeros(root.shape[1]), jac=True, **options).x
     value, slope = surface(z)
-    # Against a wall the density falls off exponentially, at the rate of its slope.
+    # Against a bound the density falls off exponentially, at the rate of its slope.
     return surface.peak(z, value, slope, surface.curvature(z, slope) + np.outer(slope, slope))
 
 
 def _section(problem: Problem, guess: np.ndarray, root: np.ndarray, curve: bool) -> Peak:
     """The mode with the split held at the guess's. ``root`` is that of a section nearby."""
-    if problem.walls.any():
+    if problem.separability.any():
         return _climb(problem, guess, root)
     surface = _Surface(problem, guess, root)
     z = np.zeros(root.shape[1])

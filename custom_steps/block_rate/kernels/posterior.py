@@ -27,7 +27,7 @@ def unpack(problem: Problem, x: np.ndarray) -> Theta:
 
 @compiled
 def log_prior(problem: Problem, x: np.ndarray) -> float:
-    """The prior density of x up to a constant, without the walls."""
+    """The prior density of x up to a constant, without the separability bounds."""
     k = problem.centre.size
     _, _, taste_sd, noise_sd = unpack(problem, x)
     if problem.method == NAIVE:
@@ -69,7 +69,7 @@ def mean_tastes(problem: Problem, x: np.ndarray) -> np.ndarray:
 def log_posterior(problem: Problem, x: np.ndarray) -> float:
     """The log posterior of x, up to a constant."""
     for row in range(2):
-        if problem.walls[row, 0] * x[0] + problem.walls[row, 1] * x[1] > 0:
+        if problem.separability[row, 0] * x[0] + problem.separability[row, 1] * x[1] > 0:
             return -math.inf
     mean, theta = mean_tastes(problem, x), unpack(problem, x)
     logp = log_prior(problem, x) + total_log_likelihood(

@@ -211,7 +211,7 @@ def jump_noise(
 ) -> None:
     """A long random step in log sigma alone, with the inefficiencies carried along.
 
-    A few observations may allow a sigma near zero. There the frontier meets hard walls, which end
+    A few observations may allow a sigma near zero. There the frontier meets hard bounds, which end
     every trajectory. With one cell per unit, the effects must be drawn again as above.
     """
     frame, position = fix_frame(rng, cells, groups, directions, prior, state, np.bool_(False))

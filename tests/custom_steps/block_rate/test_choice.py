@@ -159,11 +159,11 @@ def test_duality_model_is_the_papers():
     H = [[(Q[j] - Q[k]) / (P[j] - P[k]) if j != k else 0 for j in range(4)] for k in range(4)]
     low = np.array([-np.inf] + [np.log(max(edges[k], *H[k][:k])) for k in range(1, 4)])
     high = np.log([min([edges[k + 1], *H[k][k + 1 :]]) for k in range(4)])
-    walls, y = separability(budgets(tariff, 1)), np.linspace(1.5, 4, 9)
+    bounds, y = separability(budgets(tariff, 1)), np.linspace(1.5, 4, 9)
     for a, b in np.random.default_rng(0).normal(0, [0.005, 0.4], (30, 2)):
         demand, mean = a * np.log(P) + b * np.log(Q), taste_for(15.0, a, b, False)
         lower, upper = low - demand, high - demand
-        assert (upper[:-1] <= lower[1:]).all() == (walls @ [a, b] <= 0).all()
+        assert (upper[:-1] <= lower[1:]).all() == (bounds @ [a, b] <= 0).all()
         tau = (0.3**-2 + 0.4**-2) ** -0.5
         centre = tau**2 * ((y[:, None] - demand) / 0.3**2 + mean / 0.4**2)
         mass = special.ndtr((upper - centre) / tau) - special.ndtr((lower - centre) / tau)

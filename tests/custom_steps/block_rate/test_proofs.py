@@ -238,7 +238,7 @@ def test_exact_agrees_with_nuts():
 
 
 def test_duality_samplers_agree_with_nuts():
-    # NUTS crawls along a wall, so this prior stays clear of it. The joint tests meet the wall.
+    # NUTS crawls along a bound, so this prior stays clear of it. The joint tests meet the bound.
     # It also holds the sigmas, or a short run of Algorithm 1 has too few effective draws for its
     # Monte Carlo error to be estimated.
     narrow = {"price_mean": -0.4, "price_sd": 0.05, "sigma_log_sd": 0.1}

@@ -21,8 +21,8 @@ from support.frontier import (
 from support.proofs import sample
 
 
-def by_quadrature(problem, values, weights, row, ripple):
-    """The density of a row given the others, as its period's u move along ``ripple``."""
+def by_quadrature(problem, values, weights, row, multiplier):
+    """The density of a row given the others, as its period's u move along ``multiplier``."""
     total, mean = total_of(values, weights), values["mean_inefficiency"]
     own = stats.expon(scale=mean)
     if problem.prior.half_normal:
@@ -38,12 +38,12 @@ def by_quadrature(problem, values, weights, row, ripple):
         return whole.logpdf(residual) - rest.logpdf(residual[others])
 
     spread = np.eye(9) - values["rho"] * weights
-    start, change = spread @ total[:, t], spread @ ripple
+    start, change = spread @ total[:, t], spread @ multiplier
     ends = -start / np.where(np.abs(change) > 1e-12, change, np.nan)
     lowest, highest = ends[change > 1e-12].max(), ends[change < -1e-12].min(initial=9.0)
     shifts = np.linspace(lowest + 1e-10, highest - 1e-10, 8001)[:, None]
     prior = own.logpdf(start + shifts * change).sum(axis=1)
-    moved = residual - shifts * ripple[problem.unit] * (problem.slot == t)
+    moved = residual - shifts * multiplier[problem.unit] * (problem.slot == t)
     above, below = (
         integrate.simpson(np.exp(prior + density))
         for density in (whole.logpdf(moved), rest.logpdf(moved[:, others]))
@@ -68,7 +68,7 @@ def test_terms_are_densities_given_the_other_observations(variant, powers, monke
 
 
 @pytest.mark.parametrize("rho", [-1.5, -0.5, 0.0, 1e-9, 0.3, 0.9])
-def test_a_ripple_leaves_the_others_own_inefficiency_alone(rho):
+def test_a_multiplier_leaves_the_others_own_inefficiency_alone(rho):
     weights = dense_weights("default")
     found = multipliers.find_multipliers(sparse.csr_array(weights))
     total, own = (
