@@ -3,10 +3,11 @@
 import math
 
 import numpy as np
-from numba import njit
+
+from econzoo.numerics.compiling import kernel
 
 
-@njit(cache=True)
+@kernel
 def cholesky(matrix: np.ndarray) -> np.ndarray:
     """Lower L with L L' = matrix, from its lower triangle; NaN if not positive definite."""
     size = matrix.shape[0]
@@ -23,7 +24,7 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
     return factor
 
 
-@njit(cache=True)
+@kernel
 def log_determinant(factor: np.ndarray) -> float:
     """log |L L'| for a Cholesky factor L."""
     total = 0.0
@@ -32,7 +33,7 @@ def log_determinant(factor: np.ndarray) -> float:
     return 2.0 * total
 
 
-@njit(cache=True)
+@kernel
 def solve_lower(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
     """x with L x = right."""
     x = np.empty(right.size)
@@ -44,7 +45,7 @@ def solve_lower(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
     return x
 
 
-@njit(cache=True)
+@kernel
 def solve_upper(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
     """x with L' x = right."""
     x = right.copy()
@@ -55,7 +56,7 @@ def solve_upper(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
     return x
 
 
-@njit(cache=True)
+@kernel
 def inverse_from_cholesky(factor: np.ndarray) -> np.ndarray:
     """(L L')^-1."""
     size = factor.shape[0]
@@ -69,7 +70,7 @@ def inverse_from_cholesky(factor: np.ndarray) -> np.ndarray:
     return inverse
 
 
-@njit(cache=True)
+@kernel
 def normal_from_precision(
     rng: np.random.Generator, factor: np.ndarray, shift: np.ndarray
 ) -> np.ndarray:
@@ -80,7 +81,7 @@ def normal_from_precision(
     return solve_upper(factor, whitened)
 
 
-@njit(cache=True)
+@kernel
 def inverse_wishart(rng: np.random.Generator, nu: float, scale: np.ndarray) -> np.ndarray:
     """A draw with density proportional to |X|^-(nu + p + 1)/2 exp(-tr(scale X^-1)/2).
 

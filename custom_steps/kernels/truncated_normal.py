@@ -7,13 +7,14 @@ nearer bound, which keeps their precision far out in a tail and on a narrow inte
 import math
 
 import numpy as np
-from numba import njit
+
+from econzoo.numerics.compiling import kernel
 
 _SQRT_HALF = math.sqrt(0.5)
 _LOG_SQRT_2PI = 0.5 * math.log(2.0 * math.pi)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _tail_offset(rng: np.random.Generator, a: float, width: float) -> float:
     """Draw z - a, for z standard normal on [a, a + width] and a >= 0."""
     rate = 0.5 * (a + math.sqrt(a * a + 4.0)) if a < 1e8 else a
@@ -29,7 +30,7 @@ def _tail_offset(rng: np.random.Generator, a: float, width: float) -> float:
             return t
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def truncated_normal(
     rng: np.random.Generator, mean: float, sd: float, lower: float, upper: float
 ) -> float:
@@ -69,7 +70,7 @@ def truncated_normal(
     return min(max(x, lower), upper)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def truncated_exponential(
     rng: np.random.Generator, rate: float, lower: float, upper: float
 ) -> float:
@@ -94,7 +95,7 @@ def truncated_exponential(
     return min(max(x, lower), upper)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _log_mills_ratio(x: float) -> float:
     """Return log((1 - Phi(x)) / phi(x)) by its continued fraction, for x >= 20."""
     denominator = x
@@ -103,7 +104,7 @@ def _log_mills_ratio(x: float) -> float:
     return -math.log(denominator)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def log_normal_mass(a: float, b: float) -> float:
     """Return log(Phi(b) - Phi(a)), stable in both tails; -inf unless a < b."""
     if a >= b:
@@ -127,7 +128,7 @@ def log_normal_mass(a: float, b: float) -> float:
     return log_tail + math.log(-math.expm1(_log_mills_ratio(b) - mills - width * middle))
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def constrained_normal_sweep(
     rng: np.random.Generator,
     x: np.ndarray,

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numba import njit
 
 from econzoo.data.arguments import check_flag
 from econzoo.functionals.easi.fitted import Fitted
 from econzoo.models.common import check_positive
+from econzoo.numerics.compiling import kernel
 
 _POINTS = 40
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def _add_censored(curves: np.ndarray, tastes: np.ndarray, totals: np.ndarray) -> None:
     """Add up each household's observed shares; ``curves`` and ``totals`` are (good, point)."""
     n_goods, n_points = curves.shape

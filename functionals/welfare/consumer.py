@@ -9,15 +9,15 @@ never formed, since they diverge at a = -1 and b = 1; lines are compared through
 import math
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from econzoo.data.tariff_table import FREE
 from econzoo.data.tariffs import Floats
+from econzoo.numerics.compiling import kernel
 
 Taste = tuple[bool, float, float, float]  # linear, s, a, b
 
-compiled = njit(cache=True, error_model="numpy")
+compiled = kernel(error_model="numpy")
 
 
 @compiled

@@ -22,6 +22,7 @@ from pytensor.tensor.variable import TensorConstant, TensorVariable
 from econzoo.custom_steps.hooks.deferred import deferred
 from econzoo.custom_steps.iv.kernels.effects import solve
 from econzoo.numerics.adjacency import Adjacency, read_adjacency
+from econzoo.numerics.compiling import kernel
 
 
 class ComponentZeroSum(Transform):
@@ -80,7 +81,7 @@ def component_sums(values: Any, index: Any, size: Any) -> TensorVariable:
     return pt.zeros((*values.shape[:-1], size))[..., index].inc(values)
 
 
-@njit(cache=True)
+@kernel
 def _solve_rows(right: np.ndarray, graph: Adjacency) -> np.ndarray:
     solutions = np.empty(right.shape)
     for row in range(right.shape[0]):

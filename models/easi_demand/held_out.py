@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from numba import njit
 from pytensor.graph import Apply
 from scipy import stats
 from scipy.special import logsumexp
 
 from econzoo.custom_steps.hooks.numpy_op import NumpyOp
 from econzoo.custom_steps.kernels.truncated_normal import log_normal_mass
+from econzoo.numerics.compiling import kernel
 from econzoo.numerics.linalg import cholesky, solve_lower, solve_upper
 
 _POINTS, _NODES = 64, 16
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _upper_quantile(log_tail: float) -> float:
     """z with log P(Z > z) = log_tail, within 5e-4 (Abramowitz and Stegun, 26.2.23)."""
     flipped = log_tail > -math.log(2.0)
@@ -29,7 +29,7 @@ def _upper_quantile(log_tail: float) -> float:
     return -z if flipped else z
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _log_orthant(
     mode: np.ndarray, factor: np.ndarray, power: int, tilt: float, log_points: np.ndarray
 ) -> float:
@@ -67,7 +67,7 @@ def _log_orthant(
     return best + math.log(total / n_points)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _integrate(
     errors: np.ndarray,
     directions: np.ndarray,

@@ -3,7 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
+
+from econzoo.numerics.compiling import kernel
 
 
 class System(NamedTuple):
@@ -66,7 +67,7 @@ def build_system(blocks: dict[str, Any], prices: Any, spending: Any, traits: Any
     return System(blocks["b"], level, slope, numerator, denominator, prices)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _solve(
     b: np.ndarray,
     level: np.ndarray,

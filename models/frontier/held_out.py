@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from numba import njit
 from pytensor.graph import Apply
 
 from econzoo.custom_steps.frontier.kernels.inefficiency import likelihood_of_shift
@@ -13,11 +12,12 @@ from econzoo.custom_steps.hooks.numpy_op import NumpyOp
 from econzoo.custom_steps.kernels.truncated_normal import log_normal_mass
 from econzoo.models.frontier.multipliers import find_multipliers
 from econzoo.models.frontier.spillover import kept_by_links
+from econzoo.numerics.compiling import kernel
 
 _multipliers_of = kept_by_links(find_multipliers)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _log_integral(linear: float, precision: float, lowest: float, highest: float) -> float:
     """The log of the integral of exp(linear d - precision d^2 / 2) between two ends."""
     end = highest if linear > 0.0 else lowest
@@ -34,7 +34,7 @@ def _log_integral(linear: float, precision: float, lowest: float, highest: float
     return peak + np.log(-np.expm1(-abs(slope) * (highest - lowest)) / abs(slope))
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _log_gains(
     start: np.ndarray,
     reached: np.ndarray,

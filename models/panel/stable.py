@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from numba import njit
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply
 from pytensor.link.numba.dispatch import numba_funcify
 
 from econzoo.custom_steps.hooks.numpy_op import NumpyOp
+from econzoo.numerics.compiling import kernel
 
 
 def _all_stable(matrices: np.ndarray) -> np.ndarray:
@@ -42,7 +42,7 @@ class IsStable(NumpyOp):
 
 @numba_funcify.register(IsStable)
 def _compiled(op: IsStable, **_: Any) -> Any:
-    return njit(cache=True)(_all_stable)
+    return kernel(_all_stable)
 
 
 def is_stable(matrices: Any) -> Any:

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from econzoo.numerics.compiling import kernel
 from econzoo.numerics.spillovers.pattern import Links, Pattern
 from econzoo.numerics.spillovers.rows import accumulate
 
@@ -30,7 +30,7 @@ def new_factors(pattern: Pattern) -> Factors:
     return Factors(np.full(1, np.nan), np.ones(pattern.order.size), *triangles)
 
 
-@njit(cache=True, error_model="numpy", fastmath={"contract"})
+@kernel(error_model="numpy", fastmath={"contract"})
 def factorise(pattern: Pattern, factors: Factors, rho: float) -> None:
     """Left-looking elimination.
 
@@ -66,7 +66,7 @@ def factorise(pattern: Pattern, factors: Factors, rho: float) -> None:
     held[0] = rho
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def substitute(pattern: Pattern, factors: Factors, x: np.ndarray, transposed: bool) -> None:
     """Overwrite x with (L D U)^-1 x, or the same with the transpose."""
     order, forward = pattern.order, factors.upper_forward if transposed else factors.lower_forward
@@ -80,7 +80,7 @@ def substitute(pattern: Pattern, factors: Factors, x: np.ndarray, transposed: bo
     accumulate(links, order, np.bool_(True), -1.0, x, x, x)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def selected_inverse(pattern: Pattern, factors: Factors) -> np.ndarray:
     """The diagonal of Z = (L D U)^-1, from the entries of Z in the factors' pattern.
 

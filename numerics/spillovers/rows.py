@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from econzoo.numerics.compiling import kernel
 from econzoo.numerics.spillovers.pattern import Links
 
 
@@ -57,7 +58,7 @@ def _add_row(
     return types.void(width, where, index, value, scale, base, x, out), generate
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def accumulate(
     links: Links,
     order: np.ndarray,

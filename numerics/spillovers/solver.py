@@ -7,8 +7,8 @@ small maps are factorised and large ones iterate.
 import math
 
 import numpy as np
-from numba import njit
 
+from econzoo.numerics.compiling import kernel
 from econzoo.numerics.spillovers.factors import Factors, factorise, selected_inverse, substitute
 from econzoo.numerics.spillovers.pattern import Links, Pattern
 from econzoo.numerics.spillovers.rows import accumulate
@@ -20,14 +20,14 @@ _LEAST_CHANGE = 1e-290
 _MOST_SWEEPS = 100_000
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _clique_inverse(rho: float, weight: float) -> tuple[float, float]:
     """(a, b) such that (I - rho W)^-1 = a I + b 1 1', where W = weight (1 1' - I)."""
     own = 1.0 / (1.0 + rho * weight)
     return own, own * rho * weight / (1.0 - rho)
 
 
-@njit(cache=True, error_model="numpy", fastmath={"contract"})
+@kernel(error_model="numpy", fastmath={"contract"})
 def _within_cliques(
     cliques: Links, rho: float, inverse: bool, x: np.ndarray, out: np.ndarray
 ) -> None:
@@ -43,7 +43,7 @@ def _within_cliques(
                 out[members[place], t] = own * x[members[place], t] + common * total
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def multiply(pattern: Pattern, x: np.ndarray, transposed: bool) -> np.ndarray:
     """W x, or W'x."""
     links, out = pattern.transposed if transposed else pattern.weights, np.zeros(x.shape)
@@ -54,7 +54,7 @@ def multiply(pattern: Pattern, x: np.ndarray, transposed: bool) -> np.ndarray:
     return out
 
 
-@njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+@kernel(error_model="numpy", fastmath={"reassoc", "contract"})
 def _relax(
     links: Links,
     units: np.ndarray,
@@ -81,7 +81,7 @@ def _relax(
         flat[c] = np.nan
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def refine(
     pattern: Pattern,
     factors: Factors,

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from econzoo.custom_steps.block_rate.kernels.budgets import INCOME, LIMIT, PRICE, LOG_RATIO
+from econzoo.custom_steps.block_rate.kernels.budgets import INCOME, LIMIT, LOG_RATIO, PRICE
 from econzoo.custom_steps.block_rate.kernels.indifference import (
     compare,
     inlined,

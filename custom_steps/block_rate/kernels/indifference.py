@@ -7,12 +7,12 @@ effect ``a`` and the income effect ``b``.
 
 import math
 
-from numba import njit
+from econzoo.numerics.compiling import kernel
 
-compiled = njit(cache=True, error_model="numpy")
+compiled = kernel(error_model="numpy")
 # For what runs once per household and allocates nothing: no reference counts on its arrays.
-inner = njit(cache=True, error_model="numpy", _nrt=False)
-inlined = njit(cache=True, error_model="numpy", _nrt=False, forceinline=True, fastmath={"contract"})
+inner = kernel(error_model="numpy", _nrt=False)
+inlined = kernel(error_model="numpy", _nrt=False, forceinline=True, fastmath={"contract"})
 
 
 @inlined

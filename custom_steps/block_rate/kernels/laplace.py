@@ -31,7 +31,7 @@ _WIDEST = 3.0  # sd in the coordinates of _regression, where the curvature gives
 def value_and_gradient(
     problem: Problem, x: np.ndarray, scale: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """The log posterior without the separability bounds, and its gradient. ``scale`` is x's rough sd."""
+    """The log posterior without its bounds, and its gradient. ``scale`` is x's rough sd."""
     k = problem.centre.size
     mean, theta = mean_tastes(problem, x), unpack(problem, x)
     scores = columns.score(problem.budget, problem.method, problem.linear, problem.y, mean, theta)

@@ -8,11 +8,11 @@ normal's precision, which must not depend on the current coefficients.
 import math
 
 import numpy as np
-from numba import njit
 from scipy.linalg.blas import dtrsv
 
 from econzoo.custom_steps.easi.kernels.system import Fit, Given, fit_system, score
 from econzoo.custom_steps.easi.problem import Problem
+from econzoo.numerics.compiling import kernel
 
 
 def newton_step(factor: np.ndarray, gradient: np.ndarray) -> np.ndarray:
@@ -60,7 +60,7 @@ def rotate(
     return _decide(rng, fit, new, float(value - momentum @ momentum / 2 - before))
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def walk_within(
     rng: np.random.Generator,
     position: np.ndarray,

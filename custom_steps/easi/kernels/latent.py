@@ -3,16 +3,16 @@
 import math
 
 import numpy as np
-from numba import njit
 from scipy.linalg import cho_solve, solve_triangular
 
 from econzoo.custom_steps.kernels.mixture.components import cluster_moments
 from econzoo.custom_steps.kernels.truncated_normal import truncated_normal
+from econzoo.numerics.compiling import kernel
 
 FIRST_STAGE_SD = 10.0
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def update_shortfalls(
     rng: np.random.Generator,
     shortfall: np.ndarray,

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from econzoo.custom_steps.easi.problem import Problem
+from econzoo.numerics.compiling import kernel
 
 
 class Fit(NamedTuple):
@@ -39,7 +39,7 @@ class Given(NamedTuple):
     precisions: np.ndarray
 
 
-@njit(cache=True, fastmath={"contract"}, error_model="numpy")
+@kernel(fastmath={"contract"}, error_model="numpy")
 def _add_utility(
     stone: np.ndarray,
     prices: np.ndarray,
@@ -101,7 +101,7 @@ def fit_system(problem: Problem, theta: np.ndarray, exogenous: np.ndarray) -> Fi
     return Fit(theta, mean, slope, *rest)
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def _weigh(
     errors: np.ndarray, labels: np.ndarray, precisions: np.ndarray, kappa: float
 ) -> np.ndarray:
@@ -128,7 +128,7 @@ def _weigh(
     return pull
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def _follow_routes(
     fit: Fit, prices: np.ndarray, leverage: np.ndarray, volume: np.ndarray, pull: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -9,7 +9,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from econzoo.custom_steps.frontier.kernels.types import (
     MEAN,
@@ -22,6 +21,7 @@ from econzoo.custom_steps.frontier.kernels.types import (
     cell_residuals,
     own_density,
 )
+from econzoo.numerics.compiling import kernel
 
 # Sums over a group's cells: of e and e^2, and weighted by the cells' counts, of u times u, times
 # the residual r = y - x'beta - a, and times the fitted change g of the level.
@@ -38,7 +38,7 @@ class Groups(NamedTuple):
     exchange_below: np.ndarray  # (unit,) the lambda / sigma below which its clique exchanges e
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def rescale(groups: Groups, factor: np.ndarray, values: np.ndarray) -> None:
     """Multiply each cell's value by the factor of its (group, slot)."""
     for i in range(values.shape[0]):
@@ -46,7 +46,7 @@ def rescale(groups: Groups, factor: np.ndarray, values: np.ndarray) -> None:
             values[i, t] *= factor[groups.member[i], t]
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def group_sums(
     cells: Cells, groups: Groups, directions: Directions, state: State
 ) -> tuple[np.ndarray, float, float]:
@@ -70,7 +70,7 @@ def group_sums(
     return sums, level_residual, level_level
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def draw_factor(rng: np.random.Generator, n: float, linear: float, precision: float) -> float:
     """Move from c = 1 under c^(n - 1) exp(linear c - precision c^2 / 2).
 
@@ -87,7 +87,7 @@ def draw_factor(rng: np.random.Generator, n: float, linear: float, precision: fl
     return c if -rng.standard_exponential() < gain else 1.0
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def shifted(
     shift: float, sums: np.ndarray, factor: np.ndarray, groups: Groups, rho: float
 ) -> tuple[np.ndarray, float]:
@@ -104,7 +104,7 @@ def shifted(
     return moved, 1.0 + shift / average
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def level_log_density(
     shift: float,
     totals: tuple[np.ndarray, float, float],
@@ -145,7 +145,7 @@ def level_log_density(
     return density - 0.5 * squares / state.scalars[NOISE] ** 2
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def update_groups(
     rng: np.random.Generator,
     cells: Cells,

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from econzoo.custom_steps.frontier.kernels.groups import Groups
 from econzoo.custom_steps.frontier.kernels.levels import fix_levels
@@ -21,6 +20,7 @@ from econzoo.custom_steps.frontier.kernels.types import (
     State,
     cell_residuals,
 )
+from econzoo.numerics.compiling import kernel
 from econzoo.numerics.linalg import cholesky, solve_lower, solve_upper
 from econzoo.numerics.spillovers.factors import Factors
 from econzoo.numerics.spillovers.pattern import Pattern
@@ -43,7 +43,7 @@ class Tuning(NamedTuple):
     last_gradient: np.ndarray
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def fix_frame(
     rng: np.random.Generator,
     cells: Cells,
@@ -84,7 +84,7 @@ def fix_frame(
     return Frame(beta, residuals, share, scores, levels, pooled, spare, _SLACK), position
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _learn_mass(tuning: Tuning, factor: np.ndarray, gradient: np.ndarray) -> None:
     """At equilibrium the gradient's variance is the curvature.
 
@@ -109,14 +109,14 @@ def _learn_mass(tuning: Tuning, factor: np.ndarray, gradient: np.ndarray) -> Non
             tuning.mass[j, j] *= 1.0 + 1e-9
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _copy(state: State) -> State:
     return State(
         state.beta.copy(), state.scalars.copy(), state.effect, state.own.copy(), state.total.copy()
     )
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _settle(rng: np.random.Generator, gain: float, trial: State, state: State) -> None:
     """Move to ``trial`` with probability exp(gain)."""
     if -rng.standard_exponential() < gain:
@@ -131,7 +131,7 @@ def _settle(rng: np.random.Generator, gain: float, trial: State, state: State) -
 
 
 # Inlined, since each level of calls compiles again all that lies below it.
-@njit(cache=True, error_model="numpy", inline="always")
+@kernel(error_model="numpy", inline="always")
 def update_jointly(
     rng: np.random.Generator,
     cells: Cells,
@@ -198,7 +198,7 @@ def update_jointly(
     return math.exp(min(gain, 0.0)) if gain > -np.inf else 0.0
 
 
-@njit(cache=True, error_model="numpy", inline="always")
+@kernel(error_model="numpy", inline="always")
 def jump_noise(
     rng: np.random.Generator,
     cells: Cells,

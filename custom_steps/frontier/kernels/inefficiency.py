@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from numba import njit
 
 from econzoo.custom_steps.frontier.kernels.types import (
     EFFECT,
@@ -18,10 +17,11 @@ from econzoo.custom_steps.frontier.kernels.types import (
     own_density,
 )
 from econzoo.custom_steps.kernels.truncated_normal import truncated_exponential, truncated_normal
+from econzoo.numerics.compiling import kernel
 from econzoo.numerics.spillovers.pattern import Links, Pattern
 
 
-@njit(cache=True, error_model="numpy", inline="always")
+@kernel(error_model="numpy", inline="always")
 def prior_of_shift(
     start: np.ndarray,
     index: np.ndarray,
@@ -52,7 +52,7 @@ def prior_of_shift(
     return linear, p * (1.0 + rho * rho * squares), lowest, highest
 
 
-@njit(cache=True, error_model="numpy", inline="always")
+@kernel(error_model="numpy", inline="always")
 def likelihood_of_shift(
     count: float, residual: float, unit_sum: float, pooling: float, noise_precision: float
 ) -> tuple[float, float]:
@@ -65,7 +65,7 @@ def likelihood_of_shift(
     return weight * (residual - pooling * unit_sum), weight * (1.0 - pooling * count)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def conditional_of_unit_shift(
     transposed: Links, state: State, i: int, count: float, unit_sum: float, q: float, p: float
 ) -> tuple[float, float, float, float]:
@@ -81,7 +81,7 @@ def conditional_of_unit_shift(
     return linear, precision, lowest, highest
 
 
-@njit(cache=True, error_model="numpy", inline="always")
+@kernel(error_model="numpy", inline="always")
 def conditional_of_exchange(
     first: tuple[float, float], second: tuple[float, float], gap: float, reach: float, p: float
 ) -> tuple[float, float]:
@@ -94,7 +94,7 @@ def conditional_of_exchange(
     return linear, reach * reach * (first[1] + second[1]) + 2.0 * p
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _draw(
     rng: np.random.Generator, linear: float, precision: float, lowest: float, highest: float
 ) -> float:
@@ -119,7 +119,7 @@ def _draw(
     return truncated_normal(rng, centre, sd, lowest, highest)
 
 
-@njit(cache=True, error_model="numpy", inline="always")
+@kernel(error_model="numpy", inline="always")
 def _shift(
     start: np.ndarray,
     index: np.ndarray,
@@ -136,7 +136,7 @@ def _shift(
         own[index[link], t] = max(own[index[link], t] - rho * d * value[link], FLOOR)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _exchange(
     rng: np.random.Generator,
     cliques: Links,
@@ -180,7 +180,7 @@ def _exchange(
                 unit_sum[j] += count[j, t] * reach * d
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def update_inefficiencies(
     rng: np.random.Generator,
     cells: Cells,

@@ -9,14 +9,14 @@ log c is a shear, so the density gains only that normal and the rescaling's Jaco
 import math
 
 import numpy as np
-from numba import njit
 
 from econzoo.custom_steps.frontier.kernels.groups import Groups, rescale
+from econzoo.numerics.compiling import kernel
 
 _VARIANCE = 4.0
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _sums(groups: Groups, values: np.ndarray) -> np.ndarray:
     sums = np.zeros((groups.size.size + 1, values.shape[1]))
     for i in range(values.shape[0]):
@@ -25,7 +25,7 @@ def _sums(groups: Groups, values: np.ndarray) -> np.ndarray:
     return sums
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def fix_levels(rng: np.random.Generator, groups: Groups, rho: float, own: np.ndarray) -> np.ndarray:
     """The levels by (group, slot). Multiplies ``own`` by a draw of each 1 / c."""
     levels = _sums(groups, own)
@@ -38,7 +38,7 @@ def fix_levels(rng: np.random.Generator, groups: Groups, rho: float, own: np.nda
     return levels
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def restore_levels(
     groups: Groups, levels: np.ndarray, rho: float, own: np.ndarray
 ) -> tuple[float, np.ndarray]:
@@ -55,7 +55,7 @@ def restore_levels(
     return density, slope
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def pull_back_levels(
     groups: Groups,
     levels: np.ndarray,

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from numba import njit
 
 from econzoo.custom_steps.frontier.kernels.types import (
     EFFECT,
@@ -16,10 +15,11 @@ from econzoo.custom_steps.frontier.kernels.types import (
     within_squares,
 )
 from econzoo.custom_steps.kernels.truncated_normal import constrained_normal_sweep, truncated_normal
+from econzoo.numerics.compiling import kernel
 from econzoo.numerics.linalg import cholesky, solve_lower, solve_upper
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def coefficient_conditional(
     cells: Cells, prior: Prior, state: State
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -57,7 +57,7 @@ def coefficient_conditional(
     return precision, shift
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def update_coefficients(rng: np.random.Generator, cells: Cells, prior: Prior, state: State) -> None:
     """Draw beta within its constraints. The effects must be drawn again before their next use."""
     precision, shift = coefficient_conditional(cells, prior, state)
@@ -68,7 +68,7 @@ def update_coefficients(rng: np.random.Generator, cells: Cells, prior: Prior, st
     )
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def effect_conditional(
     unit_sum: float, count: float, noise: float, effect_sd: float
 ) -> tuple[float, float]:
@@ -77,7 +77,7 @@ def effect_conditional(
     return pooling * unit_sum, noise * math.sqrt(pooling)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def draw_scale(
     rng: np.random.Generator,
     scale: float,
@@ -95,7 +95,7 @@ def draw_scale(
     return proposal if -rng.standard_exponential() < gain else scale
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def update_effects_and_noise(
     rng: np.random.Generator, cells: Cells, prior: Prior, state: State
 ) -> None:
@@ -133,7 +133,7 @@ def update_effects_and_noise(
     )
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def update_mean_inefficiency(rng: np.random.Generator, prior: Prior, state: State) -> None:
     """Draw lambda given e: inverse gamma, or nearly so for half-normal e."""
     own = state.own.reshape(state.own.size)

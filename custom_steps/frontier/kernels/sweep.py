@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from numba import njit
 
 from econzoo.custom_steps.frontier.kernels.groups import Groups, update_groups
 from econzoo.custom_steps.frontier.kernels.hamiltonian import (
@@ -30,6 +29,7 @@ from econzoo.custom_steps.frontier.kernels.types import (
     Prior,
     State,
 )
+from econzoo.numerics.compiling import kernel
 from econzoo.numerics.spillovers.factors import Factors
 from econzoo.numerics.spillovers.pattern import Pattern
 
@@ -37,7 +37,7 @@ _LEAP_TARGET, _LEVEL_TARGET = 0.7, 0.44
 _FEW_OBSERVATIONS = 300
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def sweep(
     rng: np.random.Generator,
     cells: Cells,

@@ -16,7 +16,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from econzoo.custom_steps.frontier.kernels.groups import Groups
 from econzoo.custom_steps.frontier.kernels.levels import pull_back_levels, restore_levels
@@ -33,6 +32,7 @@ from econzoo.custom_steps.frontier.kernels.types import (
     own_density,
     within_squares,
 )
+from econzoo.numerics.compiling import kernel
 from econzoo.numerics.spillovers.factors import Factors
 from econzoo.numerics.spillovers.pattern import Pattern
 from econzoo.numerics.spillovers.solver import TOLERANCE, multiply, refine
@@ -61,7 +61,7 @@ class Frame(NamedTuple):
     slack: float  # scales the tolerance of the solutions that only steer
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _beta_terms(cells: Cells, prior: Prior, state: State, slope: np.ndarray) -> float:
     """The log prior of beta. Writes its derivative, with that of the squares within cells."""
     beta, products, variance = state.beta, cells.within_cell, state.scalars[NOISE] ** 2
@@ -75,7 +75,7 @@ def _beta_terms(cells: Cells, prior: Prior, state: State, slope: np.ndarray) -> 
     return density
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _scalar_terms(pooled: bool, prior: Prior, scalars: np.ndarray, slope: np.ndarray) -> float:
     """The scalars' log prior on the position's scale. Adds to ``slope``, and rescales rho's."""
     rho, mean = scalars[RHO], scalars[MEAN]
@@ -95,7 +95,7 @@ def _scalar_terms(pooled: bool, prior: Prior, scalars: np.ndarray, slope: np.nda
     return density
 
 
-@njit(cache=True, error_model="numpy", fastmath=_FAST)
+@kernel(error_model="numpy", fastmath=_FAST)
 def _sum_of_logs(values: np.ndarray) -> float:
     """A log costs more than all else in a cell, so take one for every four values."""
     total, blocks = 0.0, values.size // 4
@@ -106,7 +106,7 @@ def _sum_of_logs(values: np.ndarray) -> float:
     return total
 
 
-@njit(cache=True, error_model="numpy", fastmath=_FAST)
+@kernel(error_model="numpy", fastmath=_FAST)
 def evaluate(
     position: np.ndarray,
     cells: Cells,

@@ -4,7 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+
+from econzoo.numerics.compiling import kernel
 
 # Positions in State.scalars.
 RHO, MEAN, NOISE, EFFECT = range(4)
@@ -62,13 +63,13 @@ class State(NamedTuple):
     total: np.ndarray
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def own_density(half_normal: bool, mean: float) -> tuple[float, float]:
     """(q, p) such that e has log density -q e - p e^2 / 2 - log(lambda), up to a constant."""
     return (0.0, 2.0 / (math.pi * mean * mean)) if half_normal else (1.0 / mean, 0.0)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def cell_residuals(cells: Cells, beta: np.ndarray) -> np.ndarray:
     """y - x'beta in each cell."""
     residual = cells.y.copy()
@@ -80,7 +81,7 @@ def cell_residuals(cells: Cells, beta: np.ndarray) -> np.ndarray:
     return residual
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def within_squares(cells: Cells, beta: np.ndarray) -> float:
     """The sum of squared residuals about their cell means."""
     size, products = beta.size, cells.within_cell

@@ -3,10 +3,11 @@
 import math
 
 import numpy as np
-from numba import njit
+
+from econzoo.numerics.compiling import kernel
 
 
-@njit(cache=True)
+@kernel
 def settle_and_propose(
     colour: int,
     starts: np.ndarray,
@@ -48,7 +49,7 @@ def settle_and_propose(
             x[i] += work[0, i]
 
 
-@njit(cache=True)
+@kernel
 def turn_and_tune(
     work: np.ndarray,
     direction: np.ndarray,

@@ -7,9 +7,9 @@ The block's move d has density exp(g'd - d'Pd/2) where s + Cd >= 0. One sparse m
 import math
 
 import numpy as np
-from numba import njit
 
 from econzoo.custom_steps.kernels.truncated_normal import truncated_exponential, truncated_normal
+from econzoo.numerics.compiling import kernel
 
 _TRIES = 4  # unconstrained draws to try before a Markov update
 _ALWAYS_ROTATED = 30  # the cubic cost of a rotated sweep is nothing up to this size,
@@ -19,7 +19,7 @@ _BINDING = 4.0  # a constraint more standard deviations away than this does not 
 _REORDER = {"reassoc", "contract"}  # lets sums be vectorised, and keeps infinities and NaN
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def coordinate_sweep(
     rng: np.random.Generator,
     members: np.ndarray,
@@ -52,7 +52,7 @@ def coordinate_sweep(
             level[rows[k]] += J[k] * d
 
 
-@njit(cache=True, fastmath=_REORDER)
+@kernel(fastmath=_REORDER)
 def _dot(a: np.ndarray, b: np.ndarray, start: int, stop: int) -> float:
     total = 0.0
     for i in range(np.uint64(start), np.uint64(stop)):  # unsigned: no test for negative indices
@@ -60,7 +60,7 @@ def _dot(a: np.ndarray, b: np.ndarray, start: int, stop: int) -> float:
     return total
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _factorise(L: np.ndarray, first: np.ndarray) -> bool:
     """Cholesky in place, skipping the zeros that lead each row; False if it is singular."""
     for i in range(L.shape[0]):
@@ -75,7 +75,7 @@ def _factorise(L: np.ndarray, first: np.ndarray) -> bool:
     return True
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _solve(L: np.ndarray, first: np.ndarray, v: np.ndarray, transposed: bool) -> None:
     """Overwrite v with inv(L) v, or inv(L') v."""
     size = L.shape[0]
@@ -89,7 +89,7 @@ def _solve(L: np.ndarray, first: np.ndarray, v: np.ndarray, transposed: bool) ->
             v[i] = (v[i] - _dot(L[i], v, first[i], i)) / L[i, i]
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _reflect(mirror: np.ndarray, v: np.ndarray) -> None:
     """Reflect v in the plane at right angles to ``mirror``, a unit vector."""
     twice = 2.0 * _dot(mirror, v, 0, v.shape[0])
@@ -97,7 +97,7 @@ def _reflect(mirror: np.ndarray, v: np.ndarray) -> None:
         v[i] -= twice * mirror[i]
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _rotated_sweep(
     rng: np.random.Generator, normals: np.ndarray, slack: np.ndarray, z: np.ndarray
 ) -> None:
@@ -150,7 +150,7 @@ def _rotated_sweep(
         _reflect(mirrors[j], z)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def joint_update(
     rng: np.random.Generator,
     group_starts: np.ndarray,
@@ -229,7 +229,7 @@ def joint_update(
     return independent
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def follows_quadratic(
     starts: np.ndarray,
     rows: np.ndarray,

@@ -17,9 +17,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from econzoo.custom_steps.iv.kernels.table import Table, locate, series
+from econzoo.numerics.compiling import kernel
 
 
 class Prior(NamedTuple):
@@ -40,7 +40,7 @@ class Prior(NamedTuple):
     spatial_scale: float
 
 
-@njit(cache=True)
+@kernel
 def residual_contrast(beta: np.ndarray, control: np.ndarray, stage: np.ndarray) -> np.ndarray:
     """Return c such that ``D c = v + e``."""
     k, m, width = beta.size, control.size, stage.shape[1]
@@ -55,7 +55,7 @@ def residual_contrast(beta: np.ndarray, control: np.ndarray, stage: np.ndarray) 
     return contrast
 
 
-@njit(cache=True)
+@kernel
 def outcome_conditional(
     prior: Prior, gram: np.ndarray, stage: np.ndarray, noise: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -92,7 +92,7 @@ def outcome_conditional(
     return precision, shift
 
 
-@njit(cache=True)
+@kernel
 def stage_conditional(
     prior: Prior,
     gram: np.ndarray,
@@ -128,7 +128,7 @@ def stage_conditional(
     return precision, shift
 
 
-@njit(cache=True)
+@kernel
 def stage_cov_conditional(
     prior: Prior, count: int, stage_squares: np.ndarray, stage: np.ndarray
 ) -> tuple[float, np.ndarray]:
@@ -152,7 +152,7 @@ class Variances(NamedTuple):
     spatial_scale: float
 
 
-@njit(cache=True)
+@kernel
 def variances_conditional(
     prior: Prior, count: int, squares: np.ndarray, control: np.ndarray
 ) -> Variances:
@@ -165,19 +165,19 @@ def variances_conditional(
     return Variances(squares, shape, offset, prior.spatial_shape, prior.spatial_scale)
 
 
-@njit(cache=True)
+@kernel
 def noise_rate(table: Table, terms: Variances, ratio: float) -> float:
     """Return (r' V^-1 r + offset) / 2 + spatial_scale / ratio."""
     piece, place = locate(table, ratio)
     return _rate(terms, series(terms.squares, piece, place), ratio)
 
 
-@njit(cache=True)
+@kernel
 def _rate(terms: Variances, squares: float, ratio: float) -> float:
     return 0.5 * (squares + terms.offset) + terms.spatial_scale / ratio
 
 
-@njit(cache=True)
+@kernel
 def log_ratio_density(table: Table, terms: Variances, log_ratio: float) -> float:
     """Return the log density of log(ratio), with the noise integrated out too.
 

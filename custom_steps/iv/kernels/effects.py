@@ -8,9 +8,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from econzoo.numerics.adjacency import Adjacency
+from econzoo.numerics.compiling import kernel
 
 # The residual's norm at which a solve stops, relative to the right side's.
 TOLERANCE = 1e-10
@@ -24,7 +24,7 @@ class Modes(NamedTuple):
     columns: np.ndarray  # the vectors times the data's columns D
 
 
-@njit(cache=True)
+@kernel
 def centre(graph: Adjacency, values: np.ndarray) -> None:
     """Make `values` sum to zero in each component that is no island, in place."""
     sums = np.zeros(values.size)
@@ -34,7 +34,7 @@ def centre(graph: Adjacency, values: np.ndarray) -> None:
         values[i] -= graph.share[i] * sums[graph.component[i]]
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"})
+@kernel(fastmath={"reassoc", "contract"})
 def solve(graph: Adjacency, ridge: float, right: np.ndarray) -> np.ndarray:
     """Solve ``(Q + ridge * I) x = right`` among the vectors that obey the constraints.
 
@@ -78,7 +78,7 @@ def solve(graph: Adjacency, ridge: float, right: np.ndarray) -> np.ndarray:
     raise FloatingPointError("The spatial effects did not converge: the weights are too uneven.")
 
 
-@njit(cache=True)
+@kernel
 def draw_effects(
     rng: np.random.Generator, graph: Adjacency, residual: np.ndarray, noise: float, ratio: float
 ) -> np.ndarray:
@@ -98,7 +98,7 @@ def draw_effects(
     return solve(graph, ratio, right)
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"})
+@kernel(fastmath={"reassoc", "contract"})
 def draw_effects_by_modes(
     rng: np.random.Generator, modes: Modes, contrast: np.ndarray, noise: float, ratio: float
 ) -> np.ndarray:

@@ -8,12 +8,12 @@ coefficients shifted to match, with no change in that fit. Gibbs steps creep alo
 import math
 
 import numpy as np
-from numba import njit
 
 from econzoo.custom_steps.iv.kernels.conditionals import Prior
+from econzoo.numerics.compiling import kernel
 
 
-@njit(cache=True)
+@kernel
 def log_prior(
     prior: Prior, beta: np.ndarray, control: np.ndarray, j: int, row: np.ndarray, noise: float
 ) -> float:
@@ -34,7 +34,7 @@ def log_prior(
     return total
 
 
-@njit(cache=True)
+@kernel
 def ridge_move(
     rng: np.random.Generator,
     prior: Prior,

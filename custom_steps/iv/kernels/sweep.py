@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from econzoo.custom_steps.iv.kernels.conditionals import (
     Prior,
@@ -21,6 +20,7 @@ from econzoo.custom_steps.iv.kernels.effects import Modes, draw_effects, draw_ef
 from econzoo.custom_steps.iv.kernels.ridge import ridge_move
 from econzoo.custom_steps.iv.kernels.table import Table, gram_at, squares_series
 from econzoo.numerics.adjacency import Adjacency
+from econzoo.numerics.compiling import kernel
 from econzoo.numerics.linalg import (
     cholesky,
     inverse_from_cholesky,
@@ -58,7 +58,7 @@ class State(NamedTuple):
     scales: np.ndarray  # indexed by NOISE and RATIO
 
 
-@njit(cache=True)
+@kernel
 def slice_ratio(rng: np.random.Generator, table: Table, terms: Variances, ratio: float) -> float:
     """Update the ratio by slice sampling its logarithm, with stepping out (Neal 2003)."""
     here = math.log(ratio)
@@ -86,7 +86,7 @@ def slice_ratio(rng: np.random.Generator, table: Table, terms: Variances, ratio:
             right = trial
 
 
-@njit(cache=True)
+@kernel
 def update_outcome(rng: np.random.Generator, prior: Prior, gram: np.ndarray, state: State) -> None:
     """Draw the outcome's coefficients and the control together."""
     precision, shift = outcome_conditional(prior, gram, state.stage, state.scales[NOISE])
@@ -97,7 +97,7 @@ def update_outcome(rng: np.random.Generator, prior: Prior, gram: np.ndarray, sta
         state.control[j] = drawn[state.beta.size + j]
 
 
-@njit(cache=True)
+@kernel
 def update_stage(
     rng: np.random.Generator,
     prior: Prior,
@@ -123,7 +123,7 @@ def update_stage(
             stage_cov[i, j] = covariance[i, j]
 
 
-@njit(cache=True)
+@kernel
 def run(
     rng: np.random.Generator,
     data: Data,
@@ -172,7 +172,7 @@ def run(
             _record(stage_cov[j], trace.stage_cov[draw, j])
 
 
-@njit(cache=True)
+@kernel
 def _record(values: np.ndarray, row: np.ndarray) -> None:
     for i in range(values.size):
         row[i] = values[i]

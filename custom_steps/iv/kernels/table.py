@@ -11,7 +11,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+
+from econzoo.numerics.compiling import kernel
 
 
 class Table(NamedTuple):
@@ -24,7 +25,7 @@ class Table(NamedTuple):
     rank: float  # zero without spatial effects, when the table is the constant D'D
 
 
-@njit(cache=True)
+@kernel
 def locate(table: Table, ratio: float) -> tuple[int, float]:
     """Return the piece that holds `ratio`, and its place there between -1 and 1."""
     last = table.gram.shape[0] - 1
@@ -37,7 +38,7 @@ def locate(table: Table, ratio: float) -> tuple[int, float]:
     return piece + 1, 2.0 * (along - piece) - 1.0
 
 
-@njit(cache=True, fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def series(coefficients: np.ndarray, piece: int, place: float) -> float:
     """Sum a Chebyshev series by Clenshaw's recurrence."""
     near = far = 0.0
@@ -46,7 +47,7 @@ def series(coefficients: np.ndarray, piece: int, place: float) -> float:
     return coefficients[piece, 0] + place * near - far
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"})
+@kernel(fastmath={"reassoc", "contract"})
 def gram_at(table: Table, ratio: float) -> np.ndarray:
     """Return ``D' V^-1 D``."""
     piece, place = locate(table, ratio)
@@ -61,7 +62,7 @@ def gram_at(table: Table, ratio: float) -> np.ndarray:
     return gram.reshape((size, size))
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"})
+@kernel(fastmath={"reassoc", "contract"})
 def squares_series(table: Table, contrast: np.ndarray) -> np.ndarray:
     """Return the coefficients of ``r' V^-1 r``, for the residual ``r = D contrast``."""
     entries, size = table.gram, contrast.size

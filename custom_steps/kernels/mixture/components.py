@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
+from econzoo.numerics.compiling import kernel
 from econzoo.numerics.linalg import cholesky, solve_lower
 
 
@@ -41,7 +41,7 @@ class Moments(NamedTuple):
         return self.products - shrunk[:, :, None] * self.sums[:, None, :]
 
 
-@njit(cache=True)
+@kernel
 def _add_products(rows: np.ndarray, labels: np.ndarray, products: np.ndarray) -> None:
     """Each cluster's X'X, where X is its rows and a last column of ones."""
     width = rows.shape[1]
@@ -73,7 +73,7 @@ def cluster_moments(rows: np.ndarray, labels: np.ndarray, at_least: int = 0) -> 
     return Moments(products[:, -1, -1], products[:, -1, :-1], products[:, :-1, :-1])
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _divide(scales: np.ndarray, bartlett: np.ndarray, squares: np.ndarray) -> None:
     """Replace each scale C C' by C A'^-1, where Bartlett's lower A has diagonal sqrt(squares)."""
     for m in range(len(scales)):

@@ -7,14 +7,14 @@ weights ~ Dirichlet(sizes), and any other point may join any cluster whose first
 """
 
 import numpy as np
-from numba import njit
 
 from econzoo.custom_steps.kernels.mixture.reseat import exp_of_negative
+from econzoo.numerics.compiling import kernel
 
 _CHUNK = 256
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def _pick(
     labels: np.ndarray, points: np.ndarray, forms: np.ndarray, turn: np.ndarray, luck: np.ndarray
 ) -> None:

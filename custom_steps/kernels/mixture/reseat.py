@@ -7,16 +7,16 @@ product, and its logarithm and exponential are written out so that the compiler 
 import math
 
 import numpy as np
-from numba import njit
 
 from econzoo.custom_steps.kernels.mixture.table import LOG_DET, MEAN, SIZE, clear, move
+from econzoo.numerics.compiling import kernel
 
 _BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
 _LOG_TWO = math.log(2.0)
 _OFFSET, _POWER, _WEIGHT = 0, 1, 2
 
 
-@njit(cache=True, fastmath={"contract"}, error_model="numpy")
+@kernel(fastmath={"contract"}, error_model="numpy")
 def log_of_positive(value: float) -> float:
     """The logarithm to 13 digits, by the series of 2 artanh((m - 1) / (m + 1)) in the mantissa."""
     bits = np.float64(value).view(np.int64)
@@ -29,7 +29,7 @@ def log_of_positive(value: float) -> float:
     return float(np.int32(exponent)) * _LOG_TWO + 2.0 * ratio * series
 
 
-@njit(cache=True, fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def exp_of_negative(value: float) -> float:
     """The exponential within 1e-13, as the 256th power of a short series; never below e^-80."""
     u = (value if value > -80.0 else -80.0) * (1 / 256)
@@ -40,7 +40,7 @@ def exp_of_negative(value: float) -> float:
     return result
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _refresh(
     table: np.ndarray,
     m: int,
@@ -68,7 +68,7 @@ def _refresh(
     terms[_POWER, m], terms[_WEIGHT, m] = 0.5 * (nu + size + 1.0), size
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def _spreads(
     points: np.ndarray, i: int, forms: np.ndarray, used: int, features: np.ndarray, out: np.ndarray
 ) -> None:
@@ -89,7 +89,7 @@ def _spreads(
         out[4 * block], out[4 * block + 1], out[4 * block + 2], out[4 * block + 3] = a, b, c, d
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def reseat(
     rng: np.random.Generator,
     labels: np.ndarray,

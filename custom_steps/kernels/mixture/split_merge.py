@@ -3,12 +3,12 @@
 import math
 
 import numpy as np
-from numba import njit
 
 from econzoo.custom_steps.kernels.mixture.table import LOG_DET, MEAN, SIZE, clear, move
+from econzoo.numerics.compiling import kernel
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def _distance(table: np.ndarray, m: int, points: np.ndarray, i: int, work: np.ndarray) -> float:
     """(x - mean)' S^-1 (x - mean)."""
     width = points.shape[1]
@@ -24,7 +24,7 @@ def _distance(table: np.ndarray, m: int, points: np.ndarray, i: int, work: np.nd
     return 2.0 * total
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _log_join(
     size: float, log_det: float, distance: float, kappa: float, nu: float, evidence: np.ndarray
 ) -> float:
@@ -34,7 +34,7 @@ def _log_join(
     return evidence[n + 1] - evidence[n] - 0.5 * (log_det + (nu + size + 1.0) * math.log(spread))
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def split_merge(
     rng: np.random.Generator,
     labels: np.ndarray,

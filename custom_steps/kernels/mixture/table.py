@@ -9,8 +9,9 @@ marginal likelihood that depends on its size alone.
 import math
 
 import numpy as np
-from numba import njit
 from scipy.special import gammaln
+
+from econzoo.numerics.compiling import kernel
 
 SIZE, LOG_DET, MEAN = 0, 1, 2
 
@@ -23,7 +24,7 @@ def size_evidence(n_points: int, width: int, kappa: float, nu: float) -> np.ndar
     return np.concatenate([[0.0], np.cumsum(joins)])
 
 
-@njit(cache=True)
+@kernel
 def clear(table: np.ndarray, m: int, width: int) -> None:
     for k in range(table.shape[1]):
         table[m, k] = 0.0
@@ -31,7 +32,7 @@ def clear(table: np.ndarray, m: int, width: int) -> None:
         table[m, MEAN + width + j * width + j] = 1.0
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def move(
     table: np.ndarray,
     m: int,

@@ -9,9 +9,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from econzoo.custom_steps.panel.kernels.jacobian import Spectrum, log_adjustment, log_determinant
+from econzoo.numerics.compiling import kernel
 from econzoo.numerics.linalg import cholesky, solve_lower, solve_upper
 
 # A smaller share of a cross-product is mostly rounding: lags of a response far from zero do that.
@@ -37,7 +37,7 @@ class Free(NamedTuple):
     n_normal: int  # how many have a normal conditional
 
 
-@njit(cache=True)
+@kernel
 def residuals(coef: np.ndarray, psi: np.ndarray, moments: Moments) -> np.ndarray:
     """Rows that have the cross-products of the residuals, -(G - psi_q W G) coef_q, by part."""
     roots = moments.roots
@@ -55,7 +55,7 @@ def residuals(coef: np.ndarray, psi: np.ndarray, moments: Moments) -> np.ndarray
     return rest
 
 
-@njit(cache=True)
+@kernel
 def factor_by_rotations(
     psi: np.ndarray, precisions: np.ndarray, roots: np.ndarray, height: int, free: Free
 ) -> np.ndarray:
@@ -85,7 +85,7 @@ def factor_by_rotations(
     return factor
 
 
-@njit(cache=True)
+@kernel
 def normal_part(
     coef: np.ndarray, psi: np.ndarray, precisions: np.ndarray, moments: Moments, free: Free
 ) -> tuple[float, np.ndarray, np.ndarray]:
@@ -136,7 +136,7 @@ def normal_part(
     return value, factor, solve_lower(factor, gradient)
 
 
-@njit(cache=True)
+@kernel
 def normal_part_near_mode(
     coef: np.ndarray, psi: np.ndarray, precisions: np.ndarray, moments: Moments, free: Free
 ) -> tuple[float, np.ndarray, np.ndarray]:
@@ -158,7 +158,7 @@ def normal_part_near_mode(
     raise FloatingPointError("The responses are too large beside their errors: centre them.")
 
 
-@njit(cache=True)
+@kernel
 def log_collapsed(
     coef: np.ndarray,
     psi: np.ndarray,

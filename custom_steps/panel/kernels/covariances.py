@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from econzoo.numerics.compiling import kernel
 from econzoo.numerics.linalg import (
     cholesky,
     inverse_from_cholesky,
@@ -26,7 +26,7 @@ class Wisharts(NamedTuple):
     periods: int
 
 
-@njit(cache=True)
+@kernel
 def _combine(first: np.ndarray, weight: float, second: np.ndarray) -> np.ndarray:
     """first + weight * second."""
     total = first.copy()
@@ -36,7 +36,7 @@ def _combine(first: np.ndarray, weight: float, second: np.ndarray) -> np.ndarray
     return total
 
 
-@njit(cache=True)
+@kernel
 def _cross(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """left' right."""
     product = np.zeros((left.shape[1], right.shape[1]))
@@ -47,7 +47,7 @@ def _cross(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return product
 
 
-@njit(cache=True)
+@kernel
 def precisions_of(covariances: np.ndarray, priors: Wisharts) -> np.ndarray:
     """The precisions within and between units, with the effects integrated out."""
     precisions = np.zeros(covariances.shape)
@@ -58,14 +58,14 @@ def precisions_of(covariances: np.ndarray, priors: Wisharts) -> np.ndarray:
     return precisions
 
 
-@njit(cache=True)
+@kernel
 def _store(stack: np.ndarray, index: int, matrix: np.ndarray) -> None:
     for i in range(matrix.shape[0]):
         for j in range(matrix.shape[1]):
             stack[index, i, j] = matrix[i, j]
 
 
-@njit(cache=True)
+@kernel
 def effect_conditional(covariances: np.ndarray, priors: Wisharts) -> tuple[np.ndarray, np.ndarray]:
     """K and L such that an effect is N(r K, L L') about its prior mean, for a mean residual r."""
     precision = inverse_from_cholesky(cholesky(covariances[0]))
@@ -78,7 +78,7 @@ def effect_conditional(covariances: np.ndarray, priors: Wisharts) -> tuple[np.nd
     return _cross(data, variance), cholesky(variance)
 
 
-@njit(cache=True)
+@kernel
 def draw_effects(
     rng: np.random.Generator,
     effects: np.ndarray,
@@ -122,7 +122,7 @@ def draw_effects(
             effects[i, q] = sums[q, i]
 
 
-@njit(cache=True)
+@kernel
 def _log_prior(matrix: np.ndarray, degrees: float, scale: np.ndarray) -> float:
     """The inverse Wishart's log density less its constant; NaN unless positive definite."""
     factor = cholesky(matrix)
@@ -134,7 +134,7 @@ def _log_prior(matrix: np.ndarray, degrees: float, scale: np.ndarray) -> float:
     return -0.5 * total
 
 
-@njit(cache=True)
+@kernel
 def _augment(
     rng: np.random.Generator,
     covariances: np.ndarray,
@@ -169,7 +169,7 @@ def _augment(
     _store(covariances, 1, inverse_wishart(rng, priors.degrees[1] + priors.units, scale))
 
 
-@njit(cache=True)
+@kernel
 def log_effect_cov(
     effect_cov: np.ndarray, error_cov: np.ndarray, between: np.ndarray, priors: Wisharts
 ) -> float:
@@ -180,7 +180,7 @@ def log_effect_cov(
     return likelihood + _log_prior(effect_cov, priors.degrees[1], priors.scales[1])
 
 
-@njit(cache=True)
+@kernel
 def _walk_effect_cov(
     rng: np.random.Generator, covariances: np.ndarray, between: np.ndarray, priors: Wisharts
 ) -> None:
@@ -202,7 +202,7 @@ def _walk_effect_cov(
             _store(covariances, 1, proposed)
 
 
-@njit(cache=True)
+@kernel
 def update_covariances(
     rng: np.random.Generator, covariances: np.ndarray, rest: np.ndarray, priors: Wisharts
 ) -> None:

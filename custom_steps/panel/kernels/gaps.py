@@ -4,7 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+
+from econzoo.numerics.compiling import kernel
 
 
 class Moves(NamedTuple):
@@ -20,7 +21,7 @@ class Moves(NamedTuple):
     loadings: np.ndarray  # the entries of I, W and W^2
 
 
-@njit(cache=True)
+@kernel
 def update_gaps(
     rng: np.random.Generator,
     values: np.ndarray,

@@ -8,7 +8,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+
+from econzoo.numerics.compiling import kernel
 
 
 class Spectrum(NamedTuple):
@@ -25,7 +26,7 @@ class Spectrum(NamedTuple):
     periods: int
 
 
-@njit(cache=True)
+@kernel
 def log_determinant(value: float, spectrum: Spectrum) -> float:
     """log |I - value W|."""
     total = 0.0
@@ -35,7 +36,7 @@ def log_determinant(value: float, spectrum: Spectrum) -> float:
     return 0.5 * total
 
 
-@njit(cache=True)
+@kernel
 def _expand(matrix: np.ndarray, adjugate: np.ndarray, polynomial: np.ndarray) -> None:
     """Fill the coefficients, in z, of adj(I - z M) and det(I - z M) (Faddeev and LeVerrier)."""
     size = matrix.shape[0]
@@ -53,7 +54,7 @@ def _expand(matrix: np.ndarray, adjugate: np.ndarray, polynomial: np.ndarray) ->
         polynomial[k + 1] = trace * (-1.0 / (k + 1))
 
 
-@njit(cache=True)
+@kernel
 def _is_stable(polynomial: np.ndarray) -> bool:
     """Whether det(I - z M) has no root in the unit disc (Schur and Cohn). Overwrites it."""
     for degree in range(polynomial.size - 1, 0, -1):
@@ -68,7 +69,7 @@ def _is_stable(polynomial: np.ndarray) -> bool:
     return True
 
 
-@njit(cache=True)
+@kernel
 def _evaluate(polynomial: np.ndarray, z: complex) -> complex:
     value = 0.0j
     for k in range(polynomial.size - 1, -1, -1):
@@ -76,7 +77,7 @@ def _evaluate(polynomial: np.ndarray, z: complex) -> complex:
     return value
 
 
-@njit(cache=True)
+@kernel
 def _lancaster(
     coef: np.ndarray, adjugate: np.ndarray, determinant: np.ndarray, spectrum: Spectrum
 ) -> float:
@@ -121,7 +122,7 @@ def _lancaster(
     return total
 
 
-@njit(cache=True)
+@kernel
 def log_adjustment(coef: np.ndarray, spectrum: Spectrum) -> float:
     """copies * sum_w log|I - w Phi|, plus Lancaster's term; -inf outside the stable region."""
     size = coef.shape[1]

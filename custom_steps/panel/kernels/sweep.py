@@ -1,7 +1,6 @@
 """Whole sweeps over the panel's parameters, without leaving compiled code."""
 
 import numpy as np
-from numba import njit
 
 from econzoo.custom_steps.panel.kernels.coefficients import Free, Moments, residuals
 from econzoo.custom_steps.panel.kernels.covariances import (
@@ -13,9 +12,10 @@ from econzoo.custom_steps.panel.kernels.covariances import (
 )
 from econzoo.custom_steps.panel.kernels.jacobian import Spectrum
 from econzoo.custom_steps.panel.kernels.updates import update_coefficients, update_psi
+from econzoo.numerics.compiling import kernel
 
 
-@njit(cache=True)
+@kernel
 def run_sweeps(
     rng: np.random.Generator,
     coef: np.ndarray,

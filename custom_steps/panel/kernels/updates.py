@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from numba import njit
 
 from econzoo.custom_steps.panel.kernels.coefficients import (
     Free,
@@ -12,13 +11,14 @@ from econzoo.custom_steps.panel.kernels.coefficients import (
     normal_part_near_mode,
 )
 from econzoo.custom_steps.panel.kernels.jacobian import Spectrum, log_adjustment
+from econzoo.numerics.compiling import kernel
 from econzoo.numerics.linalg import solve_upper
 
 _SLICE_WIDTH = 4.0
 _SLICE_STEPS = 50
 
 
-@njit(cache=True)
+@kernel
 def update_psi(
     rng: np.random.Generator,
     coef: np.ndarray,
@@ -56,7 +56,7 @@ def update_psi(
     return accepted / size
 
 
-@njit(cache=True)
+@kernel
 def _along(
     coef: np.ndarray,
     origin: np.ndarray,
@@ -71,7 +71,7 @@ def _along(
     return log_adjustment(coef, spectrum)
 
 
-@njit(cache=True)
+@kernel
 def update_coefficients(
     rng: np.random.Generator,
     coef: np.ndarray,

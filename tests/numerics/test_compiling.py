@@ -1,0 +1,88 @@
+"""The cache of kernels, in a small install of its own."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from econzoo.numerics import compiling
+
+HEAD = "from econzoo.numerics.compiling import kernel\n"
+SOURCES = {
+    "constants": "STEP = 1\n",
+    "inner": HEAD + "from econzoo.toy.constants import (\n    STEP,\n)\n"
+    "@kernel\ndef add(x):\n    return x + STEP\n",
+    "outer": HEAD + "from econzoo.toy import inner\n"
+    "@kernel(fastmath=True)\ndef twice(x):\n    return 2 * inner.add(x)\n",
+}
+# The editable install's finder would answer first, so the toy package is put in place by hand.
+RUN = """
+import sys, types
+sys.meta_path = [finder for finder in sys.meta_path if "editable" not in repr(finder)]
+sys.modules["econzoo"] = types.ModuleType("econzoo")
+sys.modules["econzoo"].__path__ = [sys.argv[1]]
+from econzoo.toy.outer import twice
+print(*(twice(eval(x)) for x in sys.argv[2:]), sum(twice.stats.cache_hits.values()))
+"""
+
+
+@pytest.fixture
+def install(tmp_path):
+    for folder in ("numerics", "toy"):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "__init__.py").touch()
+    shutil.copy(compiling.__file__, tmp_path / "numerics")
+    for name, text in SOURCES.items():
+        (tmp_path / "toy" / f"{name}.py").write_text(text)
+    return tmp_path
+
+
+def start(install, *arguments, **variables):
+    kept = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
+    command = [sys.executable, "-B", "-c", RUN, str(install), *arguments]
+    return subprocess.Popen(command, env=kept | variables, stdout=subprocess.PIPE, text=True)
+
+
+def output(process):
+    return process.communicate()[0].split()
+
+
+def test_an_upgrade_of_what_a_kernel_calls_is_noticed(install):
+    assert output(start(install, "1")) == ["4", "0"]
+    assert output(start(install, "1")) == ["4", "1"]
+    (install / "toy" / "constants.py").write_text("STEP = 5\n")
+    assert output(start(install, "1")) == ["12", "0"]
+    assert len(list(install.rglob("*.nbc"))) == 2  # the old ones are gone
+
+
+def test_processes_that_compile_at_once_keep_their_signatures_apart(install):
+    running = [start(install, value) for value in ("1", "0.5", "1j")]
+    assert [output(process)[0] for process in running] == ["4", "3.0", "(2+2j)"]
+    assert output(start(install, "1", "0.5", "1j")) == ["4", "3.0", "(2+2j)", "3"]
+
+
+def test_a_damaged_file_is_compiled_again(install):
+    output(start(install, "1"))
+    for path in install.rglob("*.nbc"):
+        path.write_bytes(path.read_bytes()[:100])
+    assert output(start(install, "1")) == ["4", "0"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the user's cache is elsewhere")
+def test_an_install_that_cannot_be_written_to(install):
+    # A file in the folder's place stops even root.
+    blocked = install / "toy" / "__pycache__"
+    blocked.touch()
+    assert output(start(install, "1", XDG_CACHE_HOME=str(blocked))) == ["4", "0"]
+    home = {"XDG_CACHE_HOME": str(install / "home")}
+    assert [output(start(install, "1", **home)) for _ in range(2)] == [["4", "0"], ["4", "1"]]
+
+
+def test_no_kernel_uses_numbas_own_cache():
+    root = Path(__file__).parents[2]
+    for package in ("numerics", "data", "custom_steps", "models", "functionals"):
+        for path in (root / package).rglob("*.py"):
+            assert "cache=True" not in path.read_text(encoding="utf-8"), path
