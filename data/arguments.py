@@ -2,9 +2,12 @@
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 import numpy as np
+
+# What ``random_seed=`` takes.
+Seed = int | np.random.SeedSequence | np.random.Generator | None
 
 
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
@@ -30,3 +33,23 @@ def check_share(name: str, value: Any) -> None:
     """Raise unless the argument ``name`` lies strictly between 0 and 1."""
     if not (isinstance(value, Real | np.ndarray) and 0 < float(value) < 1):
         raise ValueError(f"{name} must lie between 0 and 1, not {value!r}.")
+
+
+def check_options(options: Any) -> None:
+    """Check each ``Literal`` and ``bool`` field of a frozen dataclass against its annotation."""
+    for name, kind in get_type_hints(type(options)).items():
+        value = getattr(options, name)
+        if kind is bool:
+            check_flag(name, value)
+            object.__setattr__(options, name, bool(value))  # NumPy's own has no JSON form
+        elif get_origin(kind) is Literal:
+            check_choice(name, value, get_args(kind))
+
+
+def either_name(name: str, value: Any, alias: str, aliased: Any, default: Any) -> Any:
+    """An argument with two spellings, of which ``alias`` defaults to None."""
+    if aliased is None:
+        return value
+    if value not in (default, aliased):
+        raise ValueError(f"{alias}= is another name for {name}=: give only one of them.")
+    return aliased

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,21 @@ from scipy import sparse
 from econzoo.data.labels import first_few, label_key, match_labels, tidy
 from econzoo.data.layout import Layout
 from econzoo.data.tables import numeric_column
+
+
+class _W(Protocol):
+    id_order: Any
+
+
+class _Graph(Protocol):
+    @property
+    def adjacency(self) -> pd.Series: ...
+
+
+# What ``weights=`` takes: libpysal's two kinds, a labelled table, a map, or a bare matrix.
+Weights = (
+    _W | _Graph | pd.DataFrame | pd.Series | np.ndarray | sparse.sparray | sparse.spmatrix | list
+)
 
 
 def _is_instance(value: Any, module: str, name: str) -> bool:

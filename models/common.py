@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import pymc as pm
@@ -18,6 +18,7 @@ from econzoo.data.stored import (
     fingerprint,
 )
 
+Sampler = Literal["auto", "paper", "nuts"]
 SAMPLERS = ("auto", "paper", "nuts")
 
 Priors = TypeVar("Priors")
