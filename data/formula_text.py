@@ -1,34 +1,45 @@
-"""A formula as text: its parts, the columns that it uses, and what in it would be misread."""
+"""A formula as text: its parts, and what in it would be misread."""
 
 import ast
-import keyword
 import re
 import warnings
-from collections.abc import Collection
-from functools import partial
+from collections.abc import Callable, Collection
 from itertools import pairwise
 
-import numpy as np
-import pandas as pd
 from formulaic import Formula
 from formulaic.parser.algos import tokenize
-from formulaic.transforms import TRANSFORMS
 
-from econzoo.data.tables import get_column, holds_numbers
+from econzoo.data.formula_arithmetic import UFUNCS
 
-FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p, "abs": np.abs}
-ALIAS = "__column"  # added to a column's name where that is a keyword of Python's
+QUOTED = re.compile(r"""`([^`]*)`|"[^"]*"|'[^']*'""")
 
-_QUOTED = re.compile(r"""`([^`]*)`|"[^"]*"|'[^']*'""")
-_UFUNCS = {
-    **{f"np.{name}": f for name, f in vars(np).items() if isinstance(f, np.ufunc)},
-    **{name: f for name, f in (TRANSFORMS | FUNCTIONS).items() if isinstance(f, np.ufunc)},
+_BY_UNIT = (
+    "A formula knows nothing of units or periods. Add a column, as with "
+    "table.sort_values(time).groupby(unit)[name].shift(). "
+    "For the response, spatial_panel has lags=."
+)
+_INSTRUMENTS = "Instruments are for spatial_iv, as 'y ~ w + [x ~ z]'; no other formula has them."
+_DUMMIES = "For dummies, write C(name)."
+# What users of R and Stata write, and what to write here.
+_FUNCTIONS_ELSEWHERE = {
+    "offset": "There is no offset(). Move it to the response, as in I(log(y) - log(x)).",
+    **dict.fromkeys(("lag", "lead", "diff", "shift", "L", "D"), _BY_UNIT),
+    **dict.fromkeys(("factor", "as.factor"), _DUMMIES),
+    **dict.fromkeys(("s", "ns"), "For a spline, write bs(x, df=4) or cr(x, df=4)."),
+    "ifelse": "For ifelse(), write np.where().",
+    "cbind": "For several responses, write 'y1 + y2 ~ x'.",
+}
+_SYNTAX_ELSEWHERE = {
+    r"(?<![\w.])[LlFfDd]\d*\.[^\W\d]": _BY_UNIT,
+    r"(?<![\w.])(?:ib?\d*|c)\.[^\W\d]|#": (
+        "For Stata's i.name write C(name), for c.name just the name, for a#b a:b, and for a##b a*b."
+    ),
 }
 
 
 def split_top_level(text: str, separator: str) -> list[str]:
     """Split at ``separator`` where it stands outside all brackets and quotes."""
-    masked = _QUOTED.sub(lambda match: "_" * len(match[0]), text)
+    masked = QUOTED.sub(lambda match: "_" * len(match[0]), text)
     parts, start, depth = [], 0, 0
     for position, character in enumerate(masked):
         if character == separator and depth == 0:
@@ -44,7 +55,10 @@ def split_formula(formula: str) -> tuple[str, str]:
         raise TypeError(f"formula must be text such as 'y ~ x', not {type(formula).__name__}.")
     sides = split_top_level(formula, "~")
     if len(sides) != 2 or not all(sides):
-        raise ValueError(f"The formula must have the form 'response ~ terms', not {formula!r}.")
+        hint = f" {_INSTRUMENTS}" if len(sides) > 2 else ""
+        raise ValueError(
+            f"The formula must have the form 'response ~ terms', not {formula!r}.{hint}"
+        )
     return sides[0], sides[1]
 
 
@@ -53,73 +67,50 @@ def split_sum(text: str) -> list[str]:
     return split_top_level(text, "+")
 
 
-def code_columns(code: str, table: pd.DataFrame) -> dict[str, bool]:
-    """The columns in a Python factor, and whether each is computed with (not just a category)."""
-    quoted: dict[str, str] = {}
+def refuse_other_dialects(text: str, shown: str) -> None:
+    """Say what to write for R's and Stata's notation. In ``text``, columns have their aliases."""
+    bare = QUOTED.sub("''", text)
+    calls = re.findall(r"(?<![\w.])([\w.]+)\(", bare)
+    advice = [_FUNCTIONS_ELSEWHERE[name] for name in calls if name in _FUNCTIONS_ELSEWHERE]
+    advice += [cure for pattern, cure in _SYNTAX_ELSEWHERE.items() if re.search(pattern, bare)]
+    depth = 0
+    for token in () if advice else tokenize(text):
+        kind, word = token.kind.value, token.token
+        depth += (word == "(") - (word == ")")
+        if kind == "python" and re.search(r"\^\s*[-(]*\s*[\d.]", QUOTED.sub("''", word)):
+            advice.append("Inside a function, a power is ** and not ^, as in I(x**2).")
+        elif kind == "operator" and "~" in word:
+            advice.append(_INSTRUMENTS)
+        elif kind == "operator" and "|" in word and depth:
+            advice.append(
+                "A formula has no random effects such as (1|id). Where a model has them, an "
+                f"argument such as unit= names their column. {_DUMMIES}"
+            )
+        elif kind == "operator" and "|" in word:
+            advice.append(f"The terms must be one sum, without '|'. {_DUMMIES} {_INSTRUMENTS}")
+    if advice:
+        raise ValueError(f"The formula part {shown!r} cannot be read. {advice[0]}")
 
-    def alias(match: re.Match[str]) -> str:
-        if match[1] is None:
-            return match[0]
-        quoted[name := f"_quoted_{len(quoted)}"] = match[1]
-        return name
 
-    nodes = list(ast.walk(ast.parse(_QUOTED.sub(alias, code).strip(), mode="eval")))
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    called = {call.func for call in calls}
-    as_labels = {c.args[0] for c in calls if getattr(c.func, "id", "") == "C" and c.args}
-    for node in nodes:
-        if isinstance(node, ast.Compare):
-            operands = [node.left, *node.comparators]
-            if any(isinstance(getattr(operand, "value", 0), str) for operand in operands):
-                as_labels.update(operands)
-    columns: dict[str, bool] = {}
-    for node in nodes:
-        if isinstance(node, ast.Name) and node not in called:
-            name = quoted.get(node.id, node.id)
-            if name in table.columns or name not in {*TRANSFORMS, *FUNCTIONS}:
-                columns[name] = columns.get(name, False) or node not in as_labels
-    for call in calls:
-        # NumPy takes a further argument for the array to overwrite, and not for a base.
-        ufunc = _UFUNCS.get(name := ast.unparse(call.func))
+def refuse_extra_arguments(code: str, restore: Callable[[str], str]) -> None:
+    """NumPy takes a further argument for the array to overwrite, and not for a base."""
+    for call in (n for n in ast.walk(ast.parse(code, mode="eval")) if isinstance(n, ast.Call)):
+        ufunc = UFUNCS.get(name := ast.unparse(call.func))
         if ufunc is not None and len(call.args) > ufunc.nin:
             raise ValueError(
-                f"In {code.replace(ALIAS, '')!r}, {name} is given {len(call.args)} arguments, but "
-                f"takes {ufunc.nin}."
+                f"In {restore(code)!r}, {name} is given {len(call.args)} arguments, but takes "
+                f"{ufunc.nin}."
             )
-        if getattr(call.func, "id", "") == "Q" and isinstance(call.args[0], ast.Constant):
-            columns[str(call.args[0].value)] = holds_numbers(get_column(table, call.args[0].value))
-    return columns
-
-
-def _unless_quoted(alias: str, match: re.Match[str]) -> str:
-    return match[1] or alias
-
-
-def respell_columns(text: str, table: pd.DataFrame) -> str:
-    """Respell columns such as ``yield`` and ``farm.size``, which Python misreads."""
-    for name in (name for name in table.columns if isinstance(name, str) and "." in name):
-        if re.fullmatch(r"[^\W\d][\w.]*", name):
-            pattern = rf"({_QUOTED.pattern})|(?<![\w.]){re.escape(name)}(?![\w.(])"
-            text = re.sub(pattern, partial(_unless_quoted, f"`{name}`"), text)
-    for word in set(keyword.kwlist) & set(table.columns):
-        pattern = rf"`{word}`|({_QUOTED.pattern})|(?<![\w.]){word}\b"
-        text = re.sub(pattern, partial(_unless_quoted, word + ALIAS), text)
-    return text
 
 
 def _factor(kind: str, word: str) -> str | None:
     """A token as formulaic spells that factor; None for an operator, a bracket or a number."""
     if kind not in ("name", "python"):
         return None
-    spelled = f"`{word}`" if kind == "name" else f"{{{word}}}"
-    return next(iter(Formula(f"0 + {spelled}"))).factors[0].expr
+    return word if kind == "name" else next(iter(Formula(f"0 + {{{word}}}"))).factors[0].expr
 
 
-def _shown(text: str) -> str:
-    return text.removeprefix("0 + ").replace(ALIAS, "")
-
-
-def refuse_arithmetic(text: str, formula: Formula, is_response: bool) -> None:
+def refuse_arithmetic(text: str, shown: str, formula: Formula, is_response: bool) -> None:
     """Formulas read x**2 and x*x as x, and a - b as a: refuse what would vanish in silence."""
     tokens = [(token.kind.value, token.token) for token in tokenize(text)]
     words = ["", *(word for _, word in tokens), ""]
@@ -135,47 +126,20 @@ def refuse_arithmetic(text: str, formula: Formula, is_response: bool) -> None:
             lost = added_one or (factors[i] is not None and factors[i] not in kept)
         if lost:
             raise ValueError(
-                f"In a formula, {_shown(text)!r} is not arithmetic, "
+                f"In a formula, {shown!r} is not arithmetic, "
                 "and would lose a term. Write arithmetic inside I(), as in I(log(q)**2) or "
                 "I(log(cost) - log(price))."
             )
 
 
-def warn_of_ratios(text: str, numeric_terms: Collection[str]) -> None:
+def warn_of_ratios(text: str, shown: str, numeric_terms: Collection[str]) -> None:
     """Formulas read a / b as a + a:b, which is seldom meant unless a is a category."""
     tokens = [(token.kind.value, token.token) for token in tokenize(text)]
     for left, sign in pairwise(tokens):
         if sign == ("operator", "/") and _factor(*left) in numeric_terms:
             warnings.warn(
-                f"In a formula, a / b means a + a:b, so {_shown(text)!r} has no ratio. For one, "
+                f"In a formula, a / b means a + a:b, so {shown!r} has no ratio. For one, "
                 "write I(a / b).",
                 UserWarning,
                 stacklevel=6,
             )
-
-
-def is_only_arithmetic(terms: str) -> bool:
-    """Whether terms use only columns, operators and mathematical functions.
-
-    A formula read back from a saved result is evaluated only if so: a file must not run code.
-    """
-    allowed = {"I", "C", *_UFUNCS}
-    plain = (ast.Expression, ast.Name, ast.Constant, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call)
-    signs = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
-    for token in tokenize(terms):
-        if token.kind.value != "python":
-            continue
-        # Quotes inside backticks, or the reverse, could hide code from this reading.
-        if any(set(match[0][1:-1]) & set("`'\"\\") for match in _QUOTED.finditer(token.token)):
-            return False
-        code = _QUOTED.sub(lambda match: match[0] if match[1] is None else "column", token.token)
-        try:
-            nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
-        except SyntaxError:
-            return False
-        called = {node.func for node in nodes if isinstance(node, ast.Call)}
-        if any(ast.unparse(function) not in allowed for function in called):
-            return False
-        if not all(isinstance(node, plain + signs) or node in called for node in nodes):
-            return False
-    return True

@@ -1,10 +1,11 @@
 """From a formula and a table to checked matrices, through formulaic.
 
-The formula is the user's own code. Column names and category labels are never evaluated.
+A formula given to a factory is the user's own code. One from a saved result is only interpreted,
+and column names and category labels are never evaluated.
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +13,16 @@ import numpy as np
 import pandas as pd
 from formulaic import Formula
 from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import TRANSFORMS
 
+from econzoo.data.formula_arithmetic import FUNCTIONS, NotArithmetic, interpret
+from econzoo.data.formula_columns import Aliased
+from econzoo.data.formula_limits import MOST_CHARACTERS, check_expansion, check_size
 from econzoo.data.formula_text import (
-    ALIAS,
-    FUNCTIONS,
-    code_columns,
-    is_only_arithmetic,
     refuse_arithmetic,
-    respell_columns,
+    refuse_extra_arguments,
+    refuse_other_dialects,
     split_formula,
     split_sum,
     split_top_level,
@@ -39,6 +42,7 @@ __all__ = [
     "check_rank",
     "read_design",
     "read_response",
+    "read_stored_design",
     "split_formula",
     "split_sum",
     "split_top_level",
@@ -71,54 +75,98 @@ def _categories(table: pd.DataFrame, name: str) -> pd.Categorical:
 
 
 def _clean_columns(
-    formula: Formula, table: pd.DataFrame, allow_missing: bool, numbers_only: bool
+    formula: Formula, names: Aliased, table: pd.DataFrame, allow_missing: bool, numbers_only: bool
 ) -> pd.DataFrame:
     numeric: dict[str, bool] = {}
-    for factor in (factor for term in formula for factor in term.factors):
+    for factor in dict.fromkeys(factor for term in formula for factor in term.factors):
         used: dict[str, bool] = {}
         if factor.eval_method.value == "lookup":
-            column = get_column(table, factor.expr.removesuffix(ALIAS))
-            categorical = isinstance(column.dtype, pd.CategoricalDtype)
-            # Dates, and text that hardly repeats ("12.5 kg"), are refused, not made dummies.
-            unfit = column.dtype.kind in "mM" or column.nunique() > max(10, len(column) / 2)
-            used = {
-                factor.expr: numbers_only or (not categorical and (unfit or holds_numbers(column)))
-            }
+            column = get_column(table, names.column(factor.expr))
+            used = {factor.expr: numbers_only or _is_measurement(column)}
         elif factor.eval_method.value == "python":
-            used = code_columns(factor.expr, table)
+            refuse_extra_arguments(factor.expr, names.restore)
+            used = names.used_by(factor.expr, table, {*TRANSFORMS, *FUNCTIONS})
         for name, computed in used.items():
             numeric[name] = numeric.get(name, False) or computed
     columns = {
-        name: numeric_column(table, name.removesuffix(ALIAS), allow_missing=allow_missing)
+        name: numeric_column(table, names.column(name), allow_missing=allow_missing)
         if is_numeric
-        else _categories(table, name.removesuffix(ALIAS))
+        else _categories(table, names.column(name))
         for name, is_numeric in numeric.items()
     }
     return pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
 
 
-def _evaluate(
-    text: str, table: pd.DataFrame, *, allow_missing: bool = False, numbers_only: bool = False
-) -> Design:
+def _is_measurement(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    # Dates, and text that hardly repeats ("12.5 kg"), are refused, not made dummies.
+    unfit = column.dtype.kind in "mM" or column.nunique() > max(10, len(column) / 2)
+    if column.dtype.kind not in "biuf" and (unfit or holds_numbers(column)):
+        try:
+            numeric_column(column.to_frame(), column.name, allow_missing=True)
+        except ValueError as error:
+            raise ValueError(f"{error} If it holds categories, write it inside C().") from None
+    return unfit or holds_numbers(column)
+
+
+def _interpreted(formula: Formula, columns: pd.DataFrame) -> tuple[Formula, pd.DataFrame]:
+    """The same terms with no code left in them: each Python factor has become a column."""
+    found: dict[str, pd.Series] = {}
+
+    def looked_up(factor: Factor) -> Factor:
+        if factor.eval_method.value == "python":
+            found[factor.expr] = interpret(factor.expr, columns)
+            return Factor(factor.expr, eval_method="lookup")
+        return factor
+
+    terms = [Term([looked_up(factor) for factor in term.factors]) for term in formula]
+    return Formula(terms), columns.assign(**found)
+
+
+def _parse(text: str, table: pd.DataFrame, is_response: bool) -> tuple[Aliased, Formula]:
+    if len(text) > MOST_CHARACTERS:
+        raise ValueError(f"A formula may have at most {MOST_CHARACTERS:,} characters.")
+    names, shown = Aliased(tidy(text), table), text.removeprefix("0 + ")
+    refuse_other_dialects(names.text, shown)
     try:
-        respelled = respell_columns(tidy(text), table)
-        formula = Formula(respelled)
-        if not hasattr(formula, "differentiate") or hasattr(formula, "_structure"):
-            raise ValueError(f"The terms {text!r} must be one sum, without '~' or '|'.")
-        refuse_arithmetic(respelled, formula, numbers_only)
-        columns = _clean_columns(formula, table, allow_missing, numbers_only)
+        check_expansion(names.text, shown)
+        formula = Formula(names.text)
+    except (FormulaicError, SyntaxError) as error:
+        raise SyntaxError(names.restore(str(error))) from None
+    refuse_arithmetic(names.text, shown, formula, is_response)
+    return names, formula
+
+
+def _evaluate(
+    text: str,
+    table: pd.DataFrame,
+    *,
+    allow_missing: bool = False,
+    is_response: bool = False,
+    stored: bool = False,
+) -> Design:
+    restore: Callable[[str], str] = str
+    try:
+        names, formula = _parse(text, table, is_response)
+        restore = names.restore
+        columns = _clean_columns(formula, names, table, allow_missing, is_response)
+        gaps = columns.isna().any(axis=1).to_numpy()
+        check_size(formula, columns, restore, fitting=not stored)
+        if stored:
+            formula, columns = _interpreted(formula, columns)
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
             frame = formula.get_model_matrix(columns, context=FUNCTIONS, na_action="ignore")
-    except (FormulaicError, SyntaxError) as error:
+    except (FormulaicError, SyntaxError, RecursionError) as error:
+        cause = restore(str(error)).partition("\n")[0]
         raise ValueError(
-            f"The formula part {text!r} cannot be read: {str(error).splitlines()[0]} "
+            f"The formula part {text[:500]!r} cannot be read: {cause} "
             "Put a column name with spaces or signs in backticks, as in `net income`."
-        ) from error
-    warn_of_ratios(respelled, frame.columns)
+        ) from None
+    warn_of_ratios(names.text, text.removeprefix("0 + "), frame.columns)
     matrix = np.array(frame, dtype=float, order="C").reshape(len(table), -1)
-    terms = tuple(str(term).replace(ALIAS, "") for term in frame.columns)
-    gaps = columns.isna().any(axis=1).to_numpy()
+    terms = tuple(restore(str(term)) for term in frame.columns)
     for term, values in zip(terms, matrix.T, strict=True):
         if (bad := ~np.isfinite(values) & ~gaps).any():
             cause = "the log of zero or of a negative number" if "log" in term else "undefined"
@@ -140,10 +188,18 @@ def read_design(terms: str, table: pd.DataFrame, *, check: bool = True) -> Desig
     return design
 
 
+def read_stored_design(terms: str, table: pd.DataFrame) -> Design | None:
+    """The same for a right-hand side from a file; None if it is more than arithmetic."""
+    try:
+        return _evaluate(terms, table, stored=True)
+    except NotArithmetic:
+        return None
+
+
 def read_response(text: str, table: pd.DataFrame, *, allow_missing: bool = False) -> Design:
     """One numeric column for each part of a left-hand side; NaN in gaps, if those are allowed."""
     parts = [
-        _evaluate(f"0 + {part}", table, allow_missing=allow_missing, numbers_only=True)
+        _evaluate(f"0 + {part}", table, allow_missing=allow_missing, is_response=True)
         for part in split_sum(text)
     ]
     terms = tuple(term for part in parts for term in part.terms)
@@ -167,10 +223,9 @@ def term_values(terms: Sequence[str], formula: str | None, table: pd.DataFrame) 
             if term != "Intercept":
                 values[:, k] = numeric_column(table, term)
         return values
-    if formula is not None and is_only_arithmetic(formula):
-        design = read_design(formula, table, check=False)
-        if set(design.terms) | {"Intercept"} == {*terms, "Intercept"}:
-            return design.matrix[:, [design.terms.index(term) for term in terms]]
+    design = None if formula is None else read_stored_design(formula, table)
+    if design is not None and {*design.terms} - {"Intercept"} <= {*terms} <= {*design.terms}:
+        return design.matrix[:, [design.terms.index(term) for term in terms]]
     raise ValueError(
         "The formula's terms depend on the sample, through its categories or a transform such as "
         "center(), or are more than arithmetic, so they are not worked out for this table. "

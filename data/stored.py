@@ -1,8 +1,17 @@
 """How a model's settings and weights travel in ``constant_data``, for writers and readers."""
 
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+import xarray as xr
+
+
+class _InferenceData(Protocol):
+    def groups(self) -> list[str]: ...
+
+
+# What ``pm.sample`` returns: a DataTree on PyMC 6, and ArviZ's InferenceData on PyMC 5.
+Sampled: TypeAlias = xr.DataTree | _InferenceData
 
 FORMAT_VERSION = 1
 

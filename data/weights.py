@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,9 +23,22 @@ class _Graph(Protocol):
 
 
 # What ``weights=`` takes: libpysal's two kinds, a labelled table, a map, or a bare matrix.
-Weights = (
+Weights: TypeAlias = (
     _W | _Graph | pd.DataFrame | pd.Series | np.ndarray | sparse.sparray | sparse.spmatrix | list
 )
+
+
+# The default of ``weights=``: leaving out the spatial part must be a choice.
+REQUIRED: Any = ...
+
+
+def check_given(weights: Weights | None) -> None:
+    """Raise if a factory was called without ``weights=``."""
+    if weights is REQUIRED:
+        raise TypeError(
+            "Say in weights= who neighbours whom, or pass weights=None for the model without "
+            "its spatial part."
+        )
 
 
 def _is_instance(value: Any, module: str, name: str) -> bool:
@@ -184,7 +197,23 @@ def _labelled(weights: Any, layout: Layout) -> tuple[list[Any], sparse.csr_array
     )
 
 
-def read_weights(weights: Any, layout: Layout) -> sparse.csr_array:
+def _warn_if_numbered_by_position(ids: list[Any], order: np.ndarray, layout: Layout) -> None:
+    """Sorting a table shuffles its index, and weights built from it afterwards count afresh."""
+    counted = ids[0] in (0, 1) and ids == list(range(int(ids[0]), int(ids[0]) + len(ids)))
+    in_turn = order[pd.unique(layout.unit_index)]
+    if layout.unit_name is None and counted and (np.diff(in_turn) < 0).any():
+        warnings.warn(
+            f"The weights are numbered {ids[0]} to {ids[-1]}, and the table's index has those "
+            f"numbers in another order ({first_few(layout.table.index, 3)}), so the match is "
+            "ambiguous. They are matched by label, which is wrong if the weights were built from "
+            "the rows as they now stand: then pass table.reset_index(drop=True). If the numbers "
+            "are the units' ids, pass table.sort_index(), or name their column in unit=.",
+            UserWarning,
+            stacklevel=5,
+        )
+
+
+def read_weights(weights: Weights, layout: Layout) -> sparse.csr_array:
     """A new sparse matrix whose rows and columns follow ``layout.units``; not standardised.
 
     Its entries are finite and positive, its diagonal is empty, and an island's row is empty.
@@ -193,12 +222,19 @@ def read_weights(weights: Any, layout: Layout) -> sparse.csr_array:
     try:
         order = match_labels(layout.units, ids)
     except ValueError as error:
+        if {label_key(unit) for unit in layout.units} < {label_key(label) for label in ids}:
+            raise ValueError(
+                f"{error} If the weights' ids are the table's, keep only its units: with "
+                "graph.subgraph(ids) for a Graph, libpysal.weights.w_subset(w, ids) for a W, "
+                "frame.loc[ids, ids] for a DataFrame, or the map's rows for those units."
+            ) from None
         if ids != list(range(len(ids))):
             raise
         raise ValueError(
             f"{error} The weights are only numbered from 0: build them with the table's ids, "
             "for example from a map whose index holds them."
         ) from None
+    _warn_if_numbered_by_position(ids, order, layout)
     matrix = sparse.csr_array(matrix[order][:, order])
     matrix.sum_duplicates()
     matrix.eliminate_zeros()

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, get_args
 
 import numpy as np
 import pymc as pm
@@ -19,7 +19,7 @@ from econzoo.data.stored import (
 )
 
 Sampler = Literal["auto", "paper", "nuts"]
-SAMPLERS = ("auto", "paper", "nuts")
+SAMPLERS = get_args(Sampler)
 
 Priors = TypeVar("Priors")
 

@@ -1,5 +1,6 @@
 """Pictures of block tariffs, and of who gains from changing them."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,18 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from econzoo.data.arguments import Seed
 from econzoo.data.labels import first_few, match_labels
+from econzoo.data.stored import Sampled
 from econzoo.functionals.block_rate import equivalent_variation
 from econzoo.functionals.block_rate.fit import observed_response, stored_households
 from econzoo.functionals.results import read_result
 from econzoo.plots.common import MAIN_COLOUR, SECOND_COLOUR, get_axes, interval, plain
 
 
-def tariff(idata: Any, name: Any = None, *, bins: Any = 40, ax: Axes | None = None) -> Axes:
+def tariff(
+    idata: Sampled, name: Hashable = None, *, bins: Any = 40, ax: Axes | None = None
+) -> Axes:
     """Draw a tariff's marginal price over the histogram of its households' use.
 
     Parameters
@@ -61,14 +66,14 @@ def tariff(idata: Any, name: Any = None, *, bins: Any = 40, ax: Axes | None = No
 
 
 def winners_and_losers(
-    idata: Any,
+    idata: Sampled,
     tariffs: Any,
     *,
     groups: int = 10,
     share_of_income: bool = True,
     prob: float = 0.9,
     draws: int | None = 100,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the equivalent variation of new tariffs in each income group.

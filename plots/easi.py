@@ -9,13 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
 
 from econzoo.data.arguments import check_choice
+from econzoo.data.stored import Sampled
 from econzoo.functionals import easi
 from econzoo.plots import groups as group_plots
 from econzoo.plots.common import get_axes, interval, plain
 
 
 def engel_curves(
-    idata: Any,
+    idata: Sampled,
     goods: str | Sequence[str] | None = None,
     *,
     prob: float = 0.9,
@@ -65,7 +66,7 @@ def engel_curves(
 
 
 def elasticities(
-    idata: Any,
+    idata: Sampled,
     kind: str = "marshallian",
     *,
     household: Any = "reference",
@@ -123,7 +124,7 @@ def elasticities(
 
 
 def welfare_by_group(
-    idata: Any,
+    idata: Sampled,
     price_change: Mapping[str, float],
     groups: Any = None,
     *,

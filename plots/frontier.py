@@ -1,6 +1,6 @@
 """Pictures of a frontier: the ranking, efficiency over time, and efficiency on a map."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from econzoo.data.arguments import check_count
 from econzoo.data.labels import match_labels
+from econzoo.data.stored import Sampled
 from econzoo.functionals.frontier import efficiency
 from econzoo.functionals.results import read_result
 from econzoo.plots.common import MAIN_COLOUR, get_axes, interval, plain
@@ -34,10 +35,10 @@ def _by_unit(idata: Any, measure: str, time: Any, draws: int | None) -> xr.DataA
 
 
 def ranking(
-    idata: Any,
+    idata: Sampled,
     measure: str = "absolute",
     *,
-    time: Any = None,
+    time: Hashable = None,
     ends: int | None = None,
     prob: float = 0.9,
     draws: int | None = None,
@@ -87,7 +88,7 @@ def ranking(
 
 
 def over_time(
-    idata: Any,
+    idata: Sampled,
     measure: str = "absolute",
     *,
     units: Sequence[Any] | None = None,
@@ -126,12 +127,12 @@ def over_time(
 
 
 def on_map(
-    idata: Any,
+    idata: Sampled,
     shapes: Any,
     measure: str = "absolute",
     *,
-    time: Any = None,
-    unit: Any = None,
+    time: Hashable = None,
+    unit: Hashable = None,
     draws: int | None = None,
     **options: Any,
 ) -> Axes:

@@ -1,5 +1,6 @@
 """Maps of anything that has a posterior for each unit."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ def choropleth(
     values: xr.DataArray,
     shapes: Any,
     *,
-    unit: Any = None,
+    unit: Hashable = None,
     show: str = "both",
     prob: float = 0.9,
     label: str | None = None,

@@ -1,5 +1,6 @@
 """Pictures of a spatial panel's impacts and impulse responses."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from econzoo.data.labels import first_few
+from econzoo.data.stored import Sampled
 from econzoo.functionals import panel
 from econzoo.plots.common import MAIN_COLOUR, SECOND_COLOUR, get_axes, interval, plain
 
@@ -22,7 +24,7 @@ def _choose(values: xr.Dataset, dim: str, label: Any) -> Any:
 
 
 def impacts(
-    idata: Any,
+    idata: Sampled,
     *,
     response: str | None = None,
     horizon: str = "short",
@@ -77,12 +79,12 @@ def impacts(
 
 
 def impulse_response(
-    idata: Any,
+    idata: Sampled,
     *,
     shock: str | None = None,
     response: str | None = None,
     steps: int = 10,
-    unit: Any = None,
+    unit: Hashable = None,
     orthogonal: bool = False,
     prob: float = 0.9,
     draws: int | None = None,

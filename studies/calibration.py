@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from econzoo.data.arguments import check_count
+from econzoo.data.arguments import Seed, check_count
 from econzoo.studies.fitting import Design
 from econzoo.studies.journal import DIGEST, Record
 from econzoo.studies.prior import PriorSimulator
@@ -124,7 +124,7 @@ def calibrate(
     draws: int = 500,
     tune: int = 500,
     sample_kwargs: Mapping[str, Any] | None = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     executor: Any = None,
     cores: int | None = None,
     path: str | Path | None = None,

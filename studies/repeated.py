@@ -10,7 +10,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 
-from econzoo.data.arguments import check_choice, check_share
+from econzoo.data.arguments import Seed, check_choice, check_share
 from econzoo.studies.fitting import Design
 from econzoo.studies.journal import DIGEST, Record
 from econzoo.studies.running import run_study
@@ -87,7 +87,7 @@ def monte_carlo(
     tune: int = 500,
     chains: int = 1,
     sample_kwargs: Mapping[str, Any] | None = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     executor: Any = None,
     cores: int | None = None,
     path: str | Path | None = None,

@@ -9,7 +9,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from econzoo.data.arguments import check_count
+from econzoo.data.arguments import Seed, check_count
 from econzoo.studies.journal import DIGEST, Journal, Record, same_record
 from econzoo.studies.workers import BROKEN, Task, outcomes
 
@@ -28,7 +28,7 @@ def run_study(
     settings: dict[str, Any],
     replications: int,
     *,
-    random_seed: Any,
+    random_seed: Seed,
     executor: Any,
     cores: int | None,
     path: str | Path | None,

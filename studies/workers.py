@@ -153,10 +153,12 @@ def _on_own_processes(
 
 def _watch_parent() -> None:
     """End this worker when the study is killed; it would otherwise wait for work for ever."""
-    parent = os.getppid()
+    parent = multiprocessing.parent_process()
+    assert parent is not None
 
     def watch() -> None:
-        while os.getppid() == parent:
+        # Windows never changes the parent's id. Elsewhere a forked sibling keeps its pipe open.
+        while parent.is_alive() and os.getppid() == parent.pid:
             time.sleep(1.0)
         os._exit(1)
 

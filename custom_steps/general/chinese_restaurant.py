@@ -19,6 +19,7 @@ from econzoo.custom_steps.general.mixture_graph import (
 )
 from econzoo.custom_steps.hooks.base import ChainStep, Point, Stats
 from econzoo.custom_steps.hooks.sample_call import sample_arguments
+from econzoo.custom_steps.hooks.starts import chosen_names
 from econzoo.custom_steps.hooks.transforms import numpy_transform
 from econzoo.custom_steps.kernels.mixture.components import (
     BaseMeasure,
@@ -207,7 +208,8 @@ class ChineseRestaurantGibbs(ChainStep):
         self.vars = [model.rvs_to_values[rv] for rv in model.free_RVs if rv in variables]
         self._names = [value.name for value in model.value_vars]
         self._attempts = int(split_merge)
-        self._may_scatter = sample_arguments().get("initvals") is None
+        chosen = chosen_names(model, None) & {rv.name for rv in variables}
+        self._may_scatter = sample_arguments().get("initvals") is None and not chosen
         _compile_kernels()
         self.reset_chain()
 

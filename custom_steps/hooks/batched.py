@@ -6,6 +6,7 @@ import numpy as np
 
 from econzoo.custom_steps.hooks.base import Point, Stats
 from econzoo.custom_steps.hooks.fused import FusedStep, Values
+from econzoo.numerics.threads import one_thread
 
 _MOST_DRAWS = 256
 # Few enough numbers for a batch to stay in the processor's cache.
@@ -49,7 +50,8 @@ class BatchedStep(FusedStep):
             # Batches start at one and double, so that a caller who loads often wastes few draws.
             size = sum(draws[0].size for draws in self._batch.values()) or _MOST_VALUES
             draws = max(min(2 * self._served, _MOST_DRAWS, _MOST_VALUES // size), 1)
-            self._batch, rates = self.draw_ahead(draws)
+            with one_thread():
+                self._batch, rates = self.draw_ahead(draws)
             self._rates, self._served = rates.tolist(), 0
             self._points = []
         self._served += 1

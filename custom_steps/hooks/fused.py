@@ -10,7 +10,9 @@ from econzoo.custom_steps.hooks.base import Point, Stats
 from econzoo.custom_steps.hooks.memory import check_storage
 from econzoo.custom_steps.hooks.plan import Plan, PlannedStep, find_plan
 from econzoo.custom_steps.hooks.sample_call import sample_arguments
+from econzoo.custom_steps.hooks.starts import check_finite, chosen_names, zero_densities
 from econzoo.custom_steps.hooks.transforms import numpy_transform
+from econzoo.numerics.threads import one_thread
 
 Values = dict[str, Any]
 
@@ -24,8 +26,8 @@ class FusedStep(PlannedStep):
     gave to ``attach_plan``. A subclass with options stores them before calling ``__init__``.
     ``self.yields`` names what :meth:`advance` returns.
 
-    A chain that warms up begins at :meth:`start`, overlaid with the user's ``initvals``. With
-    ``tune=0`` it begins exactly at the point that it is given.
+    A chain that warms up begins at :meth:`start`, overlaid with the user's ``initvals`` and
+    ``set_initval``. With ``tune=0`` it begins exactly at the point that it is given.
     """
 
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"acceptance_rate": (np.float64, [])}
@@ -61,10 +63,13 @@ class FusedStep(PlannedStep):
             for value in [self.model.rvs_to_values[rv]]
         ]
         # Without initvals in an enclosing pm.sample, no part of the first point is the user's.
-        self._maybe_initvals = sample_arguments().get("initvals", True) is not None
+        call = sample_arguments()
+        self._maybe_initvals = call.get("initvals", True) is not None
+        self._chosen = chosen_names(self.model, call.get("initvals"))
         self._last: Point | None = None
-        self.prepare()
-        self._compile()
+        with one_thread():
+            self.prepare()
+            self._compile()
 
     # What a subclass writes
 
@@ -92,16 +97,6 @@ class FusedStep(PlannedStep):
 
     # What PyMC calls
 
-    @property
-    def vars(self) -> list[Any]:
-        # All that pm.sample asks of a step given as step=, before it allocates the trace.
-        check_storage(self.model, sample_arguments())
-        return self.__dict__["vars"]
-
-    @vars.setter
-    def vars(self, value: list[Any]) -> None:
-        self.__dict__["vars"] = value
-
     @classmethod
     def chosen_by(cls, plan: Plan) -> bool:
         return plan.sampler == "auto" and plan.fused is cls
@@ -112,21 +107,25 @@ class FusedStep(PlannedStep):
                 f"The model was edited after this {type(self).__name__} was made. "
                 "Call pm.sample without step=, and it will choose steps that follow the edit."
             )
+        # A step given as step= is asked nothing sooner. The trace is allocated, but untouched.
+        check_storage(self.model, sample_arguments())
         self._last = None
         self.reset_tuning()
 
     def step(self, point: Point) -> tuple[Point, list[Stats]]:
         last = self._last
-        if last is None and self.tune:
-            self.load(self.start() | self._initvals(point))
-        elif last is None or not _same(point, last):
-            self.load(self.from_point(point))
+        if last is None or not _same(point, last):
+            check_finite(self.model, point)
+            with one_thread():
+                fresh = last is None and self.tune
+                self.load(self._first_values(point) if fresh else self.from_point(point))
         self._last, stats = self.next_point()
         return {**point, **self._last}, [stats]
 
     def next_point(self) -> tuple[Point, Stats]:
         """Make one draw, as a PyMC point that no later draw overwrites."""
-        values, stats = self.advance()
+        with one_thread():
+            values, stats = self.advance()
         return {key: value.copy() for key, value in self.to_point(values).items()}, stats
 
     def to_point(self, values: Values) -> Point:
@@ -149,15 +148,20 @@ class FusedStep(PlannedStep):
             for name, key, _, transform in self._slots
         }
 
-    def _initvals(self, point: Point) -> Values:
-        if not self._maybe_initvals:
-            return {}
-        default, values = self.model.initial_point(), self.from_point(point)
-        return {
-            name: values[name]
-            for name, key, *_ in self._slots
-            if not np.array_equal(point[key], default[key])
-        }
+    def _first_values(self, point: Point) -> Values:
+        """An overdispersed start, with the values that the user chose."""
+        names = self._chosen | chosen_names(self.model, None)
+        if self._maybe_initvals:  # a step is not told its chain, so those for one chain must show
+            default = self.model.initial_point()
+            names |= {
+                n for n, key, *_ in self._slots if not np.array_equal(point[key], default[key])
+            }
+        if not names:
+            return self.start()
+        given = self.from_point(point)
+        values = self.start() | {name: given[name] for name in names}
+        # Where variables bound each other, the user's value may not suit the random ones.
+        return given if zero_densities(self.model)(self.to_point(values)) else values
 
     def _compile(self) -> None:
         """Make one draw now, so that forked workers inherit the compiled kernels."""
@@ -213,7 +217,14 @@ def draw_chain(
             raise ValueError("This model has no fused step, or was edited: use pm.sample.")
         step = plan.fused(model=model)
     step.set_rng(np.random.default_rng(random_seed))
-    step.load(step.start() if start is None else start)
+    with one_thread():
+        step.load(step.start() if start is None else start)
+        return _keep_draws(step, draws, tune, thin, var_names)
+
+
+def _keep_draws(
+    step: FusedStep, draws: int, tune: int, thin: int, var_names: list[str] | None
+) -> dict[str, np.ndarray]:
     for _ in range(tune):
         step.advance()
     step.stop_tuning()

@@ -7,7 +7,7 @@ leaves the choice of steps to PyMC, which works from the graph.
 
 import logging
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,6 +22,7 @@ from econzoo.custom_steps.hooks.base import ChainStep, register_step
 from econzoo.custom_steps.hooks.memory import check_storage
 from econzoo.custom_steps.hooks.portable import Densities
 from econzoo.custom_steps.hooks.sample_call import sample_arguments
+from econzoo.custom_steps.hooks.starts import check_starts
 
 _log = logging.getLogger("econzoo")
 
@@ -61,6 +62,20 @@ class Plan:
         self._densities = Densities(self.model)
         containers = [*self.model.data_vars, *self.model.dim_lengths.values()]
         self._data = [(c, _checksum(c)) for c in containers if hasattr(c, "get_value")]
+        self._register()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._register()  # PyMC's list of steps belongs to the process
+
+    def _register(self) -> None:
+        for step_class in (CallReview, PaperScheme, self.fused):
+            if step_class is not None:
+                register_step(step_class)
+
+    def owns(self, variable: Any) -> bool:
+        """Whether a variable is of the unedited model; a copy carries the plan along."""
+        return self.model.named_vars.get(variable.name) is variable and self.fits(self.model)
 
     def fits(self, model: pm.Model) -> bool:
         """Whether ``model`` is still exactly what the factory built."""
@@ -114,10 +129,42 @@ def attach_plan(
     plan = Plan(model, sampler, fused, problem, paper)
     for variable in model.free_RVs:
         variable.tag.econzoo_plan = plan
-    register_step(PaperScheme)
-    if fused is not None:
-        register_step(fused)
     return model
+
+
+def _names_other_sampler(call: Mapping[str, Any]) -> bool:
+    return call.get("nuts_sampler") not in (None, "pymc")
+
+
+def review_call(plan: Plan, variable: Any, call: Mapping[str, Any]) -> None:
+    """Refuse a ``pm.sample`` call that cannot succeed, and say if it loses the factory's steps."""
+    check_storage(plan.model, call)
+    if plan.sampler == "nuts" or _names_other_sampler(call):
+        return
+    if not plan.owns(variable):
+        plan.say_stepping_aside()
+    elif "nuts" in (call.get("kwargs") or ()):
+        raise ValueError(
+            "This model is not sampled by NUTS, so it needs no target_accept or nuts=. "
+            "Leave them out, or build the model with sampler='nuts'."
+        )
+    elif variable is plan.model.free_RVs[0]:
+        check_starts(plan.model, call.get("initvals"))
+
+
+class CallReview(ChainStep):
+    """Never samples. It stands in PyMC's list of steps only to run :func:`review_call`.
+
+    Polling that list is all that ``pm.sample`` does with us before it allocates the trace.
+    """
+
+    name = "call_review"
+
+    @classmethod
+    def _competence(cls, vars: Any, have_grad: Any) -> list[Competence]:
+        if (plan := getattr(vars.tag, "econzoo_plan", None)) is not None:
+            review_call(plan, vars, sample_arguments())
+        return [Competence.INCOMPATIBLE]
 
 
 class PlannedStep(ChainStep):
@@ -131,21 +178,9 @@ class PlannedStep(ChainStep):
     @classmethod
     def competence(cls, var: Any, has_grad: bool = False) -> Competence:
         plan = getattr(var.tag, "econzoo_plan", None)
-        if plan is None or not cls.chosen_by(plan):
-            return Competence.INCOMPATIBLE
-        call = sample_arguments()
-        if call.get("nuts_sampler") not in (None, "pymc"):
-            return Competence.INCOMPATIBLE
-        # A copy of the model carries the plan along, on variables that are not the plan's.
-        if plan.model.named_vars.get(var.name) is var and plan.fits(plan.model):
-            if "nuts" in (call.get("kwargs") or ()):
-                raise ValueError(
-                    "This model is not sampled by NUTS, so it needs no target_accept or nuts=. "
-                    "Leave them out, or build the model with sampler='nuts'."
-                )
-            return Competence.IDEAL
-        plan.say_stepping_aside()
-        return Competence.INCOMPATIBLE
+        ours = plan is not None and cls.chosen_by(plan) and plan.owns(var)
+        wanted = ours and not _names_other_sampler(sample_arguments())
+        return Competence.IDEAL if wanted else Competence.INCOMPATIBLE
 
     @classmethod
     def _competence(cls, vars: Any, have_grad: Any) -> list[int]:
@@ -164,7 +199,9 @@ class PlannedStep(ChainStep):
         if plan.fits(model) and set(wanted) == set(model.value_vars):
             return None
         plan.say_stepping_aside()
-        general = [method for method in STEP_METHODS if not issubclass(method, PlannedStep)]
+        general = [
+            method for method in STEP_METHODS if not issubclass(method, PlannedStep | CallReview)
+        ]
         _, selected = assign_step_methods(model, methods=general)
         groups = {method: [v for v in group if v in wanted] for method, group in selected.items()}
         return CompoundStep(
@@ -187,7 +224,4 @@ class PaperScheme(PlannedStep):
 
     @classmethod
     def chosen_by(cls, plan: Plan) -> bool:
-        # PyMC asks this class about each of our models, whatever its sampler, before it
-        # allocates the trace: the one moment at which the size of the run is known.
-        check_storage(plan.model, sample_arguments())
         return plan.sampler == "paper"

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply
+from pytensor.graph.fg import Output
 from pytensor.graph.rewriting.basic import GraphRewriter
 
 from econzoo.custom_steps.hooks.deferred import PullbackOp
@@ -40,7 +41,7 @@ class _ResolvePointwise(GraphRewriter):
         nodes = [node for node in fgraph.apply_nodes if isinstance(node.op, Pointwise)]
         for node in nodes:
             for client, index in list(fgraph.clients.get(node.outputs[0], ())):
-                is_output = type(client.op).__name__ == "Output"
+                is_output = isinstance(client.op, Output)
                 fgraph.change_node_input(client, index, node.inputs[is_output], reason="pointwise")
 
 

@@ -3,6 +3,9 @@
 import inspect
 from typing import Any
 
+from pymc.sampling.mcmc import sample
+
+_SAMPLE = inspect.unwrap(sample).__code__
 _WANTED = ("draws", "tune", "chains", "var_names", "initvals", "trace", "nuts_sampler", "kwargs")
 
 
@@ -14,8 +17,7 @@ def sample_arguments() -> dict[str, Any]:
     """
     frame = inspect.currentframe()
     while frame is not None:
-        module = frame.f_globals.get("__name__")
-        if frame.f_code.co_name == "sample" and module == "pymc.sampling.mcmc":
+        if frame.f_code is _SAMPLE:
             return {name: frame.f_locals.get(name) for name in _WANTED}
         frame = frame.f_back
     return {}

@@ -51,6 +51,8 @@ def truncated_normal(
     a = (lower - mean) / sd
     b = (upper - mean) / sd
     width = (upper - lower) / sd
+    if a == math.inf or b == -math.inf:  # so many standard deviations away that they overflow
+        return lower if a > 0.0 else upper
     if a >= 0.0:
         x = lower + sd * _tail_offset(rng, a, width)
     elif b <= 0.0:

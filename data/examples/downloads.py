@@ -63,7 +63,13 @@ def fetch_files(
         if _has_hash(folder / name, digest):
             continue
         try:
-            _download(base_url, name, digest, folder)
+            pooch.retrieve(
+                f"{base_url.rstrip('/')}/{name}",
+                known_hash=f"sha256:{digest}",
+                fname=name,
+                path=folder,
+                downloader=pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS),
+            )
         except PermissionError:
             raise
         except OSError as error:
@@ -79,32 +85,8 @@ def fetch_files(
     return {name: folder / name for name in hashes}
 
 
-def _download(base_url: str, name: str, digest: str, folder: Path) -> None:
-    """Addresses tell letter case apart, and the hash vouches for the file under either spelling."""
-    import pooch
-
-    spellings = list(dict.fromkeys([name, name[0].upper() + name[1:]]))
-    for spelling in spellings:
-        try:
-            pooch.retrieve(
-                f"{base_url.rstrip('/')}/{spelling}",
-                known_hash=f"sha256:{digest}",
-                fname=name,
-                path=folder,
-                downloader=pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS),
-            )
-            return
-        except OSError as error:
-            if _status(error) != 404 or spelling == spellings[-1]:
-                raise
-
-
-def _status(error: OSError) -> int | None:
-    return getattr(getattr(error, "response", None), "status_code", None)
-
-
 def _reason(error: OSError) -> str:
-    status = _status(error)
+    status = getattr(getattr(error, "response", None), "status_code", None)
     return "are you offline?" if status is None else f"the server answered {status}"
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import boxcox
 
-from econzoo.data.arguments import check_choice, check_count
+from econzoo.data.arguments import Seed, check_choice, check_count
 from econzoo.data.tariffs import Tariff
 
 _DESIGNS = ("falling", "rising", "mixed", "paper")
@@ -122,7 +122,7 @@ def simulate_block_rate(
     sigma_noise: float | None = None,
     typical_use: float = 30.0,
     typical_income: float = 300_000.0,
-    random_seed: Any = None,
+    random_seed: Seed = None,
 ) -> SimulatedBlockRate:
     """Simulate households that choose their block and their use together.
 

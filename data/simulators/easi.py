@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from econzoo.data.arguments import Seed
+
 
 @dataclass(frozen=True)
 class EASISimulation:
@@ -44,7 +46,7 @@ def simulate_easi(
     zeros: float = 1 / 6,
     minority: float = 0.3,
     price_spread: float = 0.25,
-    random_seed: Any = None,
+    random_seed: Seed = None,
 ) -> EASISimulation:
     """Simulate a household survey from the EASI demand system.
 

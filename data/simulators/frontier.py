@@ -2,14 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from econzoo.data.arguments import check_choice, check_count
+from econzoo.data.arguments import Seed, check_choice, check_count, either_name
+from econzoo.data.inefficiency import FAMILIES, Inefficiency
 
 _MEAN_INEFFICIENCY = {1: 0.25, 2: 0.1}
 
@@ -29,15 +30,17 @@ def simulate_frontier(
     units: int = 100,
     periods: int = 10,
     rho: float = 0.3,
-    kind: str = "cost",
-    inefficiency: str = "exponential",
+    kind: Literal["cost", "production"] = "cost",
+    inefficiency: Inefficiency = "exponential",
     time_varying: bool = True,
     mean_inefficiency: float | None = None,
     sigma_noise: float = 0.1,
     sigma_effect: float = math.sqrt(0.05),
     beta: tuple[float, float] = (1.0, 1.0),
-    contiguity: str = "queen",
-    random_seed: Any = None,
+    contiguity: Literal["queen", "rook"] = "queen",
+    random_seed: Seed = None,
+    n_units: int | None = None,
+    n_periods: int | None = None,
 ) -> SimulatedFrontier:
     """Simulate a panel for the formula ``"y ~ x"``, with standard normal ``x``.
 
@@ -54,14 +57,18 @@ def simulate_frontier(
     contiguity : {"queen", "rook"}
         Whether cells that share only a corner are neighbours.
     random_seed : int or numpy.random.Generator, optional
+    n_units, n_periods : int, optional
+        The other simulators' names for ``units`` and ``periods``.
     """
     from libpysal.weights import W, lat2W
 
     if scenario not in _MEAN_INEFFICIENCY:  # a NumPy integer will do
         raise ValueError(f"scenario must be 1 or 2, not {scenario!r}.")
     check_choice("kind", kind, ("cost", "production"))
-    check_choice("inefficiency", inefficiency, ("exponential", "halfnormal"))
+    check_choice("inefficiency", inefficiency, tuple(FAMILIES))
     check_choice("contiguity", contiguity, ("queen", "rook"))
+    units = either_name("units", units, "n_units", n_units, 100)
+    periods = either_name("periods", periods, "n_periods", n_periods, 10)
     check_count("units", units, 2)
     check_count("periods", periods)
     if not -1 < rho < 1:
@@ -75,10 +82,7 @@ def simulate_frontier(
 
     mean = _MEAN_INEFFICIENCY[scenario] if mean_inefficiency is None else mean_inefficiency
     shape = (units, periods if time_varying else 1)
-    if inefficiency == "exponential":
-        own = rng.exponential(mean, shape)
-    else:
-        own = np.abs(rng.normal(0, mean * math.sqrt(math.pi / 2), shape))
+    own = mean * FAMILIES[inefficiency].draw(rng, shape)
     total = spsolve(sparse.csc_array(sparse.eye_array(units) - rho * averaging), own).reshape(shape)
     effect = rng.normal(0, sigma_effect, units)
     x = rng.standard_normal((units, periods))

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from libpysal.weights import W, lat2W
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from econzoo.data.arguments import check_count
+from econzoo.data.arguments import Seed, check_count, either_name
 
 _BETA = np.array([[-0.5, 0.1, -0.3, -0.8], [0.2, 0.8, 0.6, 0.3]])
 _PHI = np.array([0.3, 0.4, -0.5, 0.6])
@@ -66,13 +67,15 @@ def simulate_panel(
     n_periods: int = 10,
     n_responses: int = 4,
     *,
-    beta: Any = None,
-    phi: Any = None,
-    psi: Any = None,
-    gamma: Any = None,
-    error_cov: Any = None,
-    effect_cov: Any = None,
-    random_seed: int | np.random.Generator | np.random.SeedSequence | None = None,
+    beta: ArrayLike | None = None,
+    phi: ArrayLike | None = None,
+    psi: ArrayLike | None = None,
+    gamma: float | list | np.ndarray | None = None,
+    error_cov: ArrayLike | None = None,
+    effect_cov: ArrayLike | None = None,
+    random_seed: Seed = None,
+    units: int | None = None,
+    periods: int | None = None,
 ) -> SimulatedPanel:
     """Simulate responses on a square grid, with standard normal regressors.
 
@@ -94,7 +97,11 @@ def simulate_panel(
     --------
     >>> simulate_panel(random_seed=1).data.shape
     (490, 8)
+    units, periods : int, optional
+        The same as ``n_units`` and ``n_periods``.
     """
+    n_units = either_name("n_units", n_units, "units", units, 49)
+    n_periods = either_name("n_periods", n_periods, "periods", periods, 10)
     size = n_responses
     check_count("n_units", n_units, 2)
     check_count("n_periods", n_periods)

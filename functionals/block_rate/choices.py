@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from econzoo.data.stored import Sampled
 from econzoo.functionals.block_rate.fit import read_fit
 from econzoo.models.block_rate.behaviour import expected_use, state_probabilities
 
@@ -14,7 +15,7 @@ _STEP = 1e-4  # in log prices, for a central difference of a smooth function
 
 
 def block_probabilities(
-    idata: Any,
+    idata: Sampled,
     *,
     households: str | pd.DataFrame = "observed",
     draws: int | None = None,
@@ -55,7 +56,7 @@ def block_probabilities(
 
 
 def overall_elasticity(
-    idata: Any, tariffs: Any = None, *, draws: int | None = None, progressbar: bool = True
+    idata: Sampled, tariffs: Any = None, *, draws: int | None = None, progressbar: bool = True
 ) -> xr.DataArray:
     """The elasticity of total use when every unit price rises in the same proportion.
 

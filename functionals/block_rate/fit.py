@@ -10,6 +10,7 @@ import xarray as xr
 
 from econzoo.data.formulas import Design, term_values
 from econzoo.data.labels import first_few, match_labels
+from econzoo.data.stored import Sampled
 from econzoo.data.tables import label_column, numeric_column, read_table
 from econzoo.data.tariff_table import TariffTable, match_tariffs
 from econzoo.data.tariffs import Tariff
@@ -150,7 +151,7 @@ class Fit:
         return after
 
 
-def read_fit(idata: Any, households: Any, draws: int | None) -> Fit:
+def read_fit(idata: Sampled, households: Any, draws: int | None) -> Fit:
     """Open a result, for the fitted households, new ones like them, or those of a table."""
     result = read_result(idata, "block_rate_demand", draws)
     if result.settings["method"] == "naive":

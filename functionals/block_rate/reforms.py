@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from econzoo.data.arguments import check_flag
+from econzoo.data.arguments import Seed, check_flag
+from econzoo.data.stored import Sampled
 from econzoo.data.tariffs import Tariff
 from econzoo.functionals.block_rate.fit import Fit, Theta, read_fit
 from econzoo.functionals.welfare.variation import describe_gain, evaluate
@@ -28,12 +29,12 @@ def _tastes(
 
 
 def predict(
-    idata: Any,
+    idata: Sampled,
     tariffs: Tariff | Mapping[Any, Tariff] | pd.Series | None = None,
     *,
     households: str | pd.DataFrame = "observed",
     draws: int | None = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Predict use, bills and revenue under new tariffs.
@@ -96,13 +97,13 @@ def predict(
 
 
 def equivalent_variation(
-    idata: Any,
+    idata: Sampled,
     tariffs: Tariff | Mapping[Any, Tariff] | pd.Series,
     *,
     households: str | pd.DataFrame = "observed",
     share_of_income: bool = False,
     draws: int | None = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.DataArray:
     """What moving to new tariffs is worth to each household. Positive is a gain.

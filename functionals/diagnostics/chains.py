@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from econzoo.data.labels import first_few
-from econzoo.data.stored import SETTINGS_DIM
+from econzoo.data.stored import SETTINGS_DIM, Sampled
 from econzoo.functionals.results import read_group
 
 VarNames = str | Sequence[str] | None
@@ -17,7 +17,7 @@ VarNames = str | Sequence[str] | None
 _CELLS = 2_000_000  # at a time, which bounds the memory of the Fourier transforms
 
 
-def read_draws(idata: Any, var_names: VarNames = None, group: str = "posterior") -> xr.Dataset:
+def read_draws(idata: Sampled, var_names: VarNames = None, group: str = "posterior") -> xr.Dataset:
     """The chosen variables of a sampling result, of a functional's output, or of an array."""
     if isinstance(idata, np.ndarray):
         array = np.atleast_2d(idata)
@@ -51,7 +51,7 @@ def read_draws(idata: Any, var_names: VarNames = None, group: str = "posterior")
     return draws if "chain" in draws.dims else draws.expand_dims("chain")
 
 
-def read_settings(idata: Any) -> dict[str, Any] | None:
+def read_settings(idata: Sampled) -> dict[str, Any] | None:
     """The settings with which one of our factories stamped a result; None for other draws."""
     if isinstance(idata, np.ndarray | xr.DataArray | xr.Dataset):
         return None

@@ -1,13 +1,13 @@
 """Diagnostics of a single chain that rest on its spectral density at zero."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
 from econzoo.data.arguments import check_count, check_share
+from econzoo.data.stored import Sampled
 from econzoo.functionals.diagnostics.chains import VarNames, over_chains, read_draws
 from econzoo.functionals.diagnostics.spectrum import inefficiency, long_run_variance
 
@@ -15,7 +15,7 @@ LEAST_DRAWS = 10  # draws in any stretch whose spectrum is estimated
 
 
 def geweke(
-    idata: Any, var_names: VarNames = None, *, first: float = 0.1, last: float = 0.5
+    idata: Sampled, var_names: VarNames = None, *, first: float = 0.1, last: float = 0.5
 ) -> xr.Dataset:
     """The z score of the mean of a chain's start against that of its end (Geweke 1992).
 
@@ -58,7 +58,7 @@ def geweke(
 
 
 def heidelberger_welch(
-    idata: Any, var_names: VarNames = None, *, alpha: float = 0.05, accuracy: float = 0.1
+    idata: Sampled, var_names: VarNames = None, *, alpha: float = 0.05, accuracy: float = 0.1
 ) -> xr.Dataset:
     """Tests of stationarity and of the mean's accuracy (Heidelberger and Welch 1983).
 
@@ -123,7 +123,7 @@ def cramer_von_mises_tail(statistic: np.ndarray) -> np.ndarray:
 
 
 def inefficiency_factor(
-    idata: Any, var_names: VarNames = None, *, bandwidth: int | None = None
+    idata: Sampled, var_names: VarNames = None, *, bandwidth: int | None = None
 ) -> xr.Dataset:
     """How many of a chain's draws are worth one independent draw, in estimating the mean.
 

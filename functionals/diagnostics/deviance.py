@@ -10,13 +10,13 @@ import xarray as xr
 
 from econzoo.data.arguments import check_choice, check_flag
 from econzoo.data.labels import first_few
-from econzoo.data.stored import SETTINGS_DIM
+from econzoo.data.stored import SETTINGS_DIM, Sampled
 from econzoo.functionals.diagnostics.chains import VarNames, read_draws, read_settings
 from econzoo.functionals.results import read_group, thin
 
 
 def dic(
-    idata: Any,
+    idata: Sampled,
     model: Any = None,
     *,
     var_names: VarNames = None,

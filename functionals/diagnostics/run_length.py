@@ -1,20 +1,20 @@
 """The length of chain that a quantile needs (Raftery and Lewis 1992)."""
 
 import math
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
 from econzoo.data.arguments import check_share
+from econzoo.data.stored import Sampled
 from econzoo.functionals.diagnostics.chains import VarNames, over_chains, read_draws
 
 _LABELS = ["thin", "burn_in", "total", "minimum", "dependence_factor"]
 
 
 def raftery_lewis(
-    idata: Any,
+    idata: Sampled,
     var_names: VarNames = None,
     *,
     quantile: float = 0.025,

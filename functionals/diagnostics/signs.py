@@ -1,16 +1,15 @@
 """The posterior odds that a parameter has the sign that theory gives it."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from econzoo.data.arguments import check_choice, check_flag
+from econzoo.data.stored import Sampled
 from econzoo.functionals.diagnostics.chains import VarNames, read_draws, warn_of_gaps
 
 
 def sign_odds(
-    idata: Any,
+    idata: Sampled,
     var_names: VarNames = None,
     *,
     sign: str = "positive",

@@ -2,7 +2,6 @@
 
 import itertools
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import xarray as xr
 
 from econzoo.data.arguments import check_share
 from econzoo.data.labels import label_text
+from econzoo.data.stored import Sampled
 from econzoo.functionals.diagnostics.chains import (
     VarNames,
     read_draws,
@@ -25,7 +25,7 @@ _LATENT_DIMS = {"unit", "household"}
 _LEAST_FOR_ARVIZ = 4  # draws in a chain
 
 
-def report(idata: Any, var_names: VarNames = None, *, prob: float = 0.95) -> pd.DataFrame:
+def report(idata: Sampled, var_names: VarNames = None, *, prob: float = 0.95) -> pd.DataFrame:
     """A row for each parameter, with its estimate and the evidence that it can be trusted.
 
     Parameters

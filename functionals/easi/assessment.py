@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from econzoo.data.arguments import check_flag
+from econzoo.data.arguments import Seed, check_flag
+from econzoo.data.stored import Sampled
 from econzoo.functionals.easi.fitted import Fitted
 from econzoo.models.distributions.normal_mixture import BaseMeasure, draw_points
 from econzoo.models.easi_demand.graph import UNIT
@@ -37,12 +38,12 @@ def _new_tastes(
 
 
 def predictive_p_values(
-    idata: Any,
+    idata: Sampled,
     *,
     household: Any = "reference",
     own_cluster: bool = False,
     draws: int | None = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """How often a replicated household exceeds the observed one (Gelman, Meng and Stern 1996).

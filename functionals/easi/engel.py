@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from econzoo.data.arguments import check_flag
+from econzoo.data.stored import Sampled
 from econzoo.functionals.easi.fitted import Fitted
 from econzoo.models.common import check_positive
 from econzoo.numerics.compiling import kernel
@@ -30,7 +31,7 @@ def _add_censored(curves: np.ndarray, tastes: np.ndarray, totals: np.ndarray) ->
 
 
 def engel_curves(
-    idata: Any,
+    idata: Sampled,
     expenditure: Any = None,
     *,
     latent: bool = False,

@@ -1,12 +1,11 @@
 """One partition that stands for the posterior of the clusters, and what its groups are like."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from scipy import sparse
 from scipy.special import xlogy
 
+from econzoo.data.stored import Sampled
 from econzoo.functionals.easi.fitted import Fitted
 from econzoo.models.distributions.chinese_restaurant import number_by_size
 
@@ -54,7 +53,7 @@ def central_partition(partitions: np.ndarray) -> np.ndarray:
     return best
 
 
-def clusters(idata: Any, *, draws: int | None = None, progressbar: bool = True) -> xr.Dataset:
+def clusters(idata: Sampled, *, draws: int | None = None, progressbar: bool = True) -> xr.Dataset:
     """A point estimate of the taste clusters, with their profiles.
 
     A mixture also spends clusters on skewness and outliers, and their number is not consistently

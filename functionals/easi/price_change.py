@@ -10,6 +10,7 @@ import xarray as xr
 
 from econzoo.data.arguments import check_choice, check_flag
 from econzoo.data.labels import first_few
+from econzoo.data.stored import Sampled
 from econzoo.functionals.easi.fitted import Fitted, Households, State
 from econzoo.functionals.easi.responses import share_derivatives
 from econzoo.models.easi_demand.solve import System
@@ -112,7 +113,7 @@ def _published(state: State, chosen: Households, change: np.ndarray) -> np.ndarr
 
 
 def predict(
-    idata: Any,
+    idata: Sampled,
     price_change: Mapping[str, float],
     *,
     household: Any = "all",
@@ -149,7 +150,7 @@ def predict(
 
 
 def equivalent_variation(
-    idata: Any,
+    idata: Sampled,
     price_change: Mapping[str, float],
     *,
     household: Any = "all",

@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import sparse
 
 from econzoo.data.labels import natural_order, storable
+from econzoo.data.stored import Sampled
 from econzoo.functionals.easi.fitted import Fitted, Households, State
 
 _MATRIX = ("good", "price")
@@ -108,7 +109,7 @@ def _responses(
 
 
 def elasticities(
-    idata: Any,
+    idata: Sampled,
     *,
     household: Any = "reference",
     group: Any = None,
@@ -145,7 +146,7 @@ def elasticities(
 
 
 def slutsky(
-    idata: Any,
+    idata: Sampled,
     *,
     household: Any = "reference",
     group: Any = None,

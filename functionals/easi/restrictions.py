@@ -9,6 +9,8 @@ import xarray as xr
 from scipy import stats
 from scipy.special import expit
 
+from econzoo.data.arguments import Seed
+from econzoo.data.stored import Sampled
 from econzoo.functionals.easi.fitted import Fitted, Households
 
 _BLOCKS = 10
@@ -22,7 +24,7 @@ def _log_ratio_at_zero(gaps: np.ndarray) -> float:
     return -0.5 * float(mean @ np.linalg.solve(covariance, mean) + np.linalg.slogdet(covariance)[1])
 
 
-def symmetry_test(idata: Any, *, draws: int | None = None) -> xr.Dataset:
+def symmetry_test(idata: Sampled, *, draws: int | None = None) -> xr.Dataset:
     """The Bayes factor for Slutsky symmetry, by the ratio of Savage and Dickey.
 
     The posterior of the asymmetries in ``A`` and ``B`` is taken as normal, which suits a survey
@@ -118,7 +120,11 @@ def positive_probability(
 
 
 def regularity_test(
-    idata: Any, *, household: Any = "reference", draws: int | None = None, random_seed: Any = None
+    idata: Sampled,
+    *,
+    household: Any = "reference",
+    draws: int | None = None,
+    random_seed: Seed = None,
 ) -> xr.Dataset:
     """Bayes factors for monotonicity and concavity, by the encompassing prior.
 

@@ -1,12 +1,12 @@
 """Efficiency scores, and their direct and indirect parts."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from econzoo.data.arguments import check_choice
+from econzoo.data.stored import Sampled
 from econzoo.functionals.progress import when_slow
 from econzoo.functionals.results import Result, read_result
 from econzoo.numerics.spillovers.factors import new_factors
@@ -64,7 +64,7 @@ def _measure(result: Result, measure: str, progressbar: bool) -> xr.DataArray:
 
 
 def efficiency(
-    idata: Any, measure: str = "absolute", *, draws: int | None = None, progressbar: bool = True
+    idata: Sampled, measure: str = "absolute", *, draws: int | None = None, progressbar: bool = True
 ) -> xr.DataArray:
     """Each unit's efficiency in each draw, where 1 is the frontier.
 
@@ -100,7 +100,7 @@ def _parts(result: Result, measure: str, progressbar: bool) -> xr.Dataset:
 
 
 def decompose(
-    idata: Any, measure: str = "absolute", *, draws: int | None = None, progressbar: bool = True
+    idata: Sampled, measure: str = "absolute", *, draws: int | None = None, progressbar: bool = True
 ) -> xr.Dataset:
     """Split efficiency into the part that is a unit's own and the part that comes from others.
 

@@ -1,17 +1,17 @@
 """Ranks of the units, and how well inefficiency stands out from noise."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from scipy.stats import rankdata
 
+from econzoo.data.inefficiency import FAMILIES
+from econzoo.data.stored import Sampled
 from econzoo.functionals.frontier.efficiencies import efficiency
 from econzoo.functionals.results import read_result
 
 
 def ranks(
-    idata: Any,
+    idata: Sampled,
     measure: str = "absolute",
     *,
     by_period: bool = False,
@@ -36,12 +36,11 @@ def ranks(
     return scores.copy(data=order.astype(np.int64)).rename("rank")
 
 
-def signal_to_noise(idata: Any, *, draws: int | None = None) -> xr.DataArray:
+def signal_to_noise(idata: Sampled, *, draws: int | None = None) -> xr.DataArray:
     """The standard deviation of own inefficiency over that of the noise, in each draw.
 
     Near 1 or below, the data say little about any one unit, and its rank is uncertain.
     """
     result = read_result(idata, "spatial_frontier", draws)
-    half_normal = result.settings["inefficiency"] == "halfnormal"
-    spread = result["mean_inefficiency"] * (np.sqrt(np.pi / 2 - 1) if half_normal else 1.0)
+    spread = result["mean_inefficiency"] * FAMILIES[result.settings["inefficiency"]].sd
     return (spread / result["sigma_noise"]).rename("signal_to_noise")

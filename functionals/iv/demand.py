@@ -1,7 +1,7 @@
 """Reading a fitted equation as a demand function with constant elasticities."""
 
 import re
-from typing import Any
+from collections.abc import Hashable
 
 from econzoo.data.labels import first_few, tidy
 
@@ -29,7 +29,7 @@ def check_logged(term: str, role: str) -> None:
         )
 
 
-def find_term(name: Any, role: str, terms: list[str]) -> str:
+def find_term(name: Hashable, role: str, terms: list[str]) -> str:
     """Return the term that holds the log of price or of income, named by its label or column."""
     if not isinstance(name, str):
         raise TypeError(

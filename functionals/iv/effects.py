@@ -1,13 +1,12 @@
 """How much of the outcome the spatial effects account for."""
 
-from typing import Any
-
 import xarray as xr
 
+from econzoo.data.stored import Sampled
 from econzoo.functionals.results import read_result
 
 
-def spatial_effects(idata: Any, draws: int | None = None) -> xr.DataArray:
+def spatial_effects(idata: Sampled, draws: int | None = None) -> xr.DataArray:
     """Return the draws of the spatial effects, or say why there are none."""
     result = read_result(idata, "spatial_iv", draws)
     if not result.settings["spatial"]:
@@ -15,7 +14,7 @@ def spatial_effects(idata: Any, draws: int | None = None) -> xr.DataArray:
     return result["spatial_effect"]
 
 
-def spatial_share(idata: Any, *, draws: int | None = None) -> xr.DataArray:
+def spatial_share(idata: Sampled, *, draws: int | None = None) -> xr.DataArray:
     """Return the spatial effects' share of the variance that the regressors leave.
 
     It is ``var(v) / (var(v) + error_cov[0, 0])``, with the variance of the effects v taken

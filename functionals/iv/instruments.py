@@ -1,15 +1,14 @@
 """How strongly the excluded instruments move the endogenous regressors."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
+from econzoo.data.stored import Sampled
 from econzoo.functionals.results import read_result
 from econzoo.models.iv.strength import first_stage_f, residuals
 
 
-def instrument_strength(idata: Any, *, draws: int | None = None) -> xr.Dataset:
+def instrument_strength(idata: Sampled, *, draws: int | None = None) -> xr.Dataset:
     """Return the first stage's F statistics, and the posterior of what they estimate.
 
     Parameters

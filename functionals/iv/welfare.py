@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from econzoo.data.arguments import check_choice, check_flag
+from econzoo.data.stored import Sampled
 from econzoo.data.tariff_table import TariffTable, match_tariffs
 from econzoo.data.tariffs import Tariff
 from econzoo.functionals.iv.demand import check_logged, find_term
@@ -29,7 +30,7 @@ _LARGEST_LOG = 40.0
 
 
 def equivalent_variation(
-    idata: Any,
+    idata: Sampled,
     *,
     price: str,
     income: str,

@@ -11,6 +11,7 @@ from econzoo.data.formulas import term_values
 from econzoo.data.labels import first_few, match_labels
 from econzoo.data.layout import Layout, read_layout
 from econzoo.data.periods import order_periods
+from econzoo.data.stored import Sampled
 from econzoo.data.tables import read_table
 from econzoo.functionals.panel.system import System
 from econzoo.functionals.progress import when_slow
@@ -48,7 +49,7 @@ def _future(system: System, data: pd.DataFrame) -> tuple[np.ndarray, pd.Index]:
 
 
 def forecast(
-    idata: Any,
+    idata: Sampled,
     data: pd.DataFrame | None = None,
     *,
     steps: int | None = None,

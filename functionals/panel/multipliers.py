@@ -5,6 +5,7 @@ here inverts a matrix of the units' size.
 """
 
 import warnings
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import xarray as xr
 
 from econzoo.data.arguments import check_choice, check_count, check_flag
 from econzoo.data.labels import match_labels
+from econzoo.data.stored import Sampled
 from econzoo.functionals.panel.system import System
 from econzoo.functionals.progress import when_slow
 from econzoo.models.panel.multiplier import Multiplier
@@ -36,7 +38,7 @@ def _radius(system: System, progressbar: bool) -> np.ndarray:
     return radius
 
 
-def stability(idata: Any, *, draws: int | None = None, progressbar: bool = True) -> xr.Dataset:
+def stability(idata: Sampled, *, draws: int | None = None, progressbar: bool = True) -> xr.Dataset:
     """Whether shocks die out over time.
 
     Parameters
@@ -68,7 +70,7 @@ def stability(idata: Any, *, draws: int | None = None, progressbar: bool = True)
 
 
 def impacts(
-    idata: Any, *, horizon: str = "short", draws: int | None = None, progressbar: bool = True
+    idata: Sampled, *, horizon: str = "short", draws: int | None = None, progressbar: bool = True
 ) -> xr.Dataset:
     """The average impacts of each regressor on each response (LeSage and Pace 2009).
 
@@ -147,10 +149,10 @@ def _paths(
 
 
 def impulse_response(
-    idata: Any,
+    idata: Sampled,
     *,
     steps: int = 10,
-    unit: Any = None,
+    unit: Hashable = None,
     orthogonal: bool = False,
     draws: int | None = None,
     progressbar: bool = True,

@@ -1,6 +1,7 @@
 """Demand under block tariffs, in one call."""
 
 from collections.abc import Hashable, Mapping
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -16,8 +17,8 @@ from econzoo.data.tariffs import Tariff
 from econzoo.models.block_rate.graph import METHODS, build_graph
 from econzoo.models.block_rate.pitfalls import warn_of_pitfalls
 from econzoo.models.block_rate.priors import BlockRatePriors, Hyperparameters, scale_priors
-from econzoo.models.block_rate.specification import Specification, specify
-from econzoo.models.common import SAMPLERS, resolve_priors
+from econzoo.models.block_rate.specification import Demand, Method, Options, Specification, specify
+from econzoo.models.common import SAMPLERS, Sampler, resolve_priors
 
 
 def block_rate_demand(
@@ -27,10 +28,10 @@ def block_rate_demand(
     tariffs: Tariff | Mapping[Hashable, Tariff],
     income: Hashable,
     tariff: Hashable | None = None,
-    method: str = "exact",
-    demand: str = "loglinear",
-    priors: BlockRatePriors | str | None = None,
-    sampler: str = "auto",
+    method: Method = "exact",
+    demand: Demand = "loglinear",
+    priors: BlockRatePriors | Literal["paper"] | None = None,
+    sampler: Sampler = "auto",
 ) -> pm.Model:
     """Model households that choose their block and their use together.
 
@@ -79,8 +80,7 @@ def block_rate_demand(
     >>> model.coords["term"]  # then pm.sample(model=model)
     ('Intercept', 'members', 'floor')
     """
-    check_choice("method", method, tuple(METHODS))
-    check_choice("demand", demand, ("loglinear", "linear"))
+    options = Options(method, demand)
     check_choice("sampler", sampler, SAMPLERS)
     if sampler == "paper" and method != "duality":
         raise ValueError(
@@ -88,15 +88,7 @@ def block_rate_demand(
             'sampler="auto" or "nuts".'
         )
     chosen = resolve_priors(priors, BlockRatePriors)
-    spec = specify(
-        formula,
-        data,
-        tariffs=tariffs,
-        income=income,
-        tariff=tariff,
-        method=method,
-        linear=demand == "linear",
-    )
+    spec = specify(formula, data, tariffs, income, tariff, options)
     warn_of_pitfalls(spec)
     scaled = scale_priors(chosen, spec)
     return attach_plan(

@@ -3,19 +3,34 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from econzoo.data.arguments import check_options
 from econzoo.data.formulas import Design, read_design, read_response, split_formula
 from econzoo.data.labels import first_few, natural_order, storable, tidy
 from econzoo.data.tables import describe_rows, label_column, numeric_column, read_table
 from econzoo.data.tariff_table import TariffTable, match_tariffs
 from econzoo.data.tariffs import Tariff
 
+Method = Literal["exact", "duality", "naive"]
+Demand = Literal["loglinear", "linear"]
+
 # The name of the tariff when all households share one.
 ONLY_TARIFF = "all"
+
+
+@dataclass(frozen=True)
+class Options:
+    """The factory's choices of model."""
+
+    method: Method
+    demand: Demand
+
+    def __post_init__(self) -> None:
+        check_options(self)
 
 
 @dataclass(frozen=True)
@@ -37,9 +52,18 @@ class Specification:
     households: Households
     use: np.ndarray
     columns: dict[str, Any]  # the response, the formula's terms, and the income and tariff columns
-    method: str
-    linear: bool
+    options: Options
     constant: np.ndarray  # the combination of terms that equals one
+
+    @property
+    def method(self) -> Method:
+        """How a household's choice of block is modelled."""
+        return self.options.method
+
+    @property
+    def linear(self) -> bool:
+        """Whether demand is linear rather than log-linear."""
+        return self.options.demand == "linear"
 
     @property
     def y(self) -> np.ndarray:
@@ -142,7 +166,7 @@ def _check_prices(spec: Specification) -> None:
 
 
 def specify(
-    formula: str, data: Any, *, tariffs: Any, income: Any, tariff: Any, method: str, linear: bool
+    formula: str, data: Any, tariffs: Any, income: Any, tariff: Any, options: Options
 ) -> Specification:
     """Read and check everything."""
     table = read_table(data)
@@ -156,9 +180,9 @@ def specify(
     )
     check_income(households, income)
     columns = {"response": response, "terms": right, "income": tidy(income), "tariff": tidy(tariff)}
-    spec = Specification(households, use, columns, method, linear, _find_constant(design))
+    spec = Specification(households, use, columns, options, _find_constant(design))
     _check_prices(spec)
-    if method == "naive" and not linear:
+    if spec.method == "naive" and not spec.linear:
         price = households.tariffs.prices[rows, spec.observed_block]
         broke = incomes - households.tariffs.bill(rows, use) + price * use <= 0
         if broke.any():

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
+from typing import Literal
 
 import pandas as pd
 import pymc as pm
@@ -9,14 +10,20 @@ import pymc as pm
 from econzoo.custom_steps.easi.gibbs import EASIGibbs
 from econzoo.custom_steps.easi.paper import paper_steps
 from econzoo.custom_steps.hooks.plan import attach_plan
-from econzoo.data.arguments import check_choice, check_count, check_flag
-from econzoo.models.common import SAMPLERS, resolve_priors
+from econzoo.data.arguments import check_choice
+from econzoo.models.common import SAMPLERS, Sampler, resolve_priors
 from econzoo.models.easi_demand import scaling
-from econzoo.models.easi_demand.columns import as_names
 from econzoo.models.easi_demand.first_stage import fit_first_stage
 from econzoo.models.easi_demand.graph import build_graph
 from econzoo.models.easi_demand.priors import EASIPriors
-from econzoo.models.easi_demand.specification import specify
+from econzoo.models.easi_demand.specification import (
+    Endogeneity,
+    Errors,
+    IndexWeights,
+    Interaction,
+    Options,
+    specify,
+)
 
 
 def easi(
@@ -27,17 +34,17 @@ def easi(
     expenditure: str,
     demographics: Sequence[str] = (),
     degree: int = 3,
-    interactions: Sequence[str] = ("demographics", "prices"),
-    errors: str = "dp",
+    interactions: Sequence[Interaction] = ("demographics", "prices"),
+    errors: Errors = "dp",
     symmetry: bool = True,
     regular: bool = False,
     price_index: str | None = None,
-    index_weights: str = "auto",
+    index_weights: IndexWeights = "auto",
     reference: Hashable = "median",
-    endogeneity: str = "likelihood",
+    endogeneity: Endogeneity = "likelihood",
     stored_clusters: int = 50,
-    priors: EASIPriors | str | None = None,
-    sampler: str = "auto",
+    priors: EASIPriors | Literal["paper"] | None = None,
+    sampler: Sampler = "auto",
 ) -> pm.Model:
     """Build a censored EASI demand system, after Ramirez-Hassan and Lopez-Vera.
 
@@ -101,30 +108,21 @@ def easi(
     >>> model.coords["good"]
     ('good1', 'good2', 'good3', 'good4')
     """
-    check_count("degree", degree)
-    check_count("stored_clusters", stored_clusters)
-    check_choice("errors", errors, ("dp", "normal"))
-    check_choice("endogeneity", endogeneity, ("likelihood", "instruments"))
-    check_choice("index_weights", index_weights, ("auto", "fixed", "own"))
-    if price_index is None and index_weights != "auto":
-        raise ValueError("index_weights describes price_index, which was not given.")
     check_choice("sampler", sampler, SAMPLERS)
-    check_flag("symmetry", symmetry)
-    check_flag("regular", regular)
-    interactions = as_names("interactions", () if interactions is None else interactions)
-    for interaction in interactions:
-        check_choice("Each of interactions", interaction, ("demographics", "prices"))
+    options = Options(
+        degree, interactions, errors, symmetry, regular, index_weights, endogeneity, stored_clusters
+    )
     if sampler == "nuts" and (errors == "dp" or regular):
         obstacle = "the edge of regular=True" if regular else "the labels of errors='dp'"
         raise ValueError(f"sampler='nuts' cannot handle {obstacle}. Use sampler='auto'.")
     chosen = resolve_priors(priors, EASIPriors)
 
-    spec = specify(
-        data, shares, prices, expenditure, demographics, price_index, index_weights, reference
-    )
+    spec = specify(data, shares, prices, expenditure, demographics, price_index, reference, options)
     typical = scaling.typical_shares(spec, chosen)
     at_reference = typical if spec.reference_row is None else spec.shares[spec.reference_row]
-    frame = scaling.choose_coordinates(spec, chosen, int(degree), interactions, bool(symmetry))
+    frame = scaling.choose_coordinates(
+        spec, chosen, int(degree), list(options.interactions), options.symmetry
+    )
     stage = None
     if endogeneity == "instruments":
         stage = fit_first_stage(spec, frame, typical)

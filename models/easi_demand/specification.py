@@ -1,17 +1,54 @@
 """The checked survey, measured from the reference household."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
+from econzoo.data.arguments import check_choice, check_count, check_options
 from econzoo.data.formulas import check_rank
 from econzoo.data.labels import first_few, match_labels, storable
 from econzoo.data.tables import read_table
 from econzoo.models.easi_demand import columns
 from econzoo.models.easi_demand.price_index import choose_weights, numeraire_price
+
+Errors = Literal["dp", "normal"]
+Interaction = Literal["demographics", "prices"]
+IndexWeights = Literal["auto", "fixed", "own"]
+Endogeneity = Literal["likelihood", "instruments"]
+
+_HIGHEST_DEGREE = 15
+
+
+@dataclass(frozen=True)
+class Options:
+    """The factory's choices of model."""
+
+    degree: int
+    interactions: Sequence[Interaction]
+    errors: Errors
+    symmetry: bool
+    regular: bool
+    index_weights: IndexWeights
+    endogeneity: Endogeneity
+    stored_clusters: int
+
+    def __post_init__(self) -> None:
+        check_options(self)
+        check_count("degree", self.degree)
+        check_count("stored_clusters", self.stored_clusters)
+        if self.degree > _HIGHEST_DEGREE:
+            raise ValueError(
+                f"degree may be at most {_HIGHEST_DEGREE}, not {self.degree}: higher powers of "
+                "expenditure are lost to rounding. Published Engel curves use 3 to 6."
+            )
+        given = () if self.interactions is None else self.interactions
+        object.__setattr__(self, "interactions", columns.as_names("interactions", given))
+        for interaction in self.interactions:
+            check_choice("Each of interactions", interaction, get_args(Interaction))
 
 
 @dataclass(frozen=True)
@@ -23,6 +60,7 @@ class Specification:
     ``index_weights`` are ``"fixed"`` or ``"own"``; in a complete one they are None.
     """
 
+    options: Options
     households: pd.Index
     goods: list[str]
     price_columns: list[str]
@@ -56,6 +94,11 @@ def _check_prices(log_prices: np.ndarray, names: list[str]) -> None:
             f"The prices {first_few(fixed, 12)} never vary, so their effects cannot be estimated. "
             "Pool regions or periods with different prices, or merge those goods."
         )
+    if (sets := len(np.unique(log_prices.round(9), axis=0))) < len(names):
+        raise ValueError(
+            f"The households face only {sets} different sets of prices, and {len(names)} goods "
+            f"need at least {len(names)}. Pool more regions or periods, or merge goods."
+        )
     relative = log_prices[:, :-1] - log_prices[:, -1:]
     _, sizes, directions = np.linalg.svd(relative - relative.mean(axis=0), full_matrices=False)
     if sizes[-1] < 1e-7 * np.sqrt(len(relative)):
@@ -74,10 +117,19 @@ def specify(
     expenditure: Any,
     demographics: Any,
     price_index: Any,
-    index_weights: str,
     reference: Any,
+    options: Options,
 ) -> Specification:
     """Read and check the table."""
+    index_weights: str = options.index_weights
+    if price_index is None and index_weights != "auto":
+        raise ValueError("index_weights describes price_index, which was not given.")
+    if prices is None:
+        raise ValueError(
+            "easi needs prices that differ between households, one column for each good. A survey "
+            "without them can give Engel curves, but no price elasticity and no welfare: merge in "
+            "regional price indices or unit values."
+        )
     table = read_table(data)
     households = storable(list(table.index))
     if households.has_duplicates:
@@ -119,6 +171,7 @@ def specify(
     if incomplete and index_weights == "auto":
         index_weights = choose_weights(budget, log_prices, np.c_[logs[:, -1], traits])
     return Specification(
+        options,
         households,
         goods,
         price_names[: len(goods) - incomplete],

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,20 @@ from econzoo.custom_steps.frontier.paper import paper_steps
 from econzoo.custom_steps.frontier.problem import FrontierProblem, recode
 from econzoo.custom_steps.hooks.plan import attach_plan
 from econzoo.data.arguments import check_choice
-from econzoo.models.common import SAMPLERS, resolve_priors
+from econzoo.data.inefficiency import Inefficiency
+from econzoo.data.weights import REQUIRED, Weights, check_given
+from econzoo.models.common import SAMPLERS, Sampler, resolve_priors
 from econzoo.models.distributions.constrained_normal import independent_rows
 from econzoo.models.frontier.graph import build_graph
 from econzoo.models.frontier.priors import FrontierPriors, Hyperparameters, scale_priors
-from econzoo.models.frontier.specification import Options, Specification, specify
+from econzoo.models.frontier.specification import (
+    Effects,
+    Kind,
+    Options,
+    Specification,
+    Spillover,
+    specify,
+)
 from econzoo.numerics.spillovers.pattern import analyse
 
 
@@ -27,17 +36,17 @@ def spatial_frontier(
     formula: str,
     data: pd.DataFrame,
     *,
-    kind: str,
-    weights: Any,
+    kind: Kind,
+    weights: Weights | None = REQUIRED,
     unit: Hashable | None = None,
     time: Hashable | None = None,
-    inefficiency: str = "exponential",
-    spillover: str = "any",
-    effects: str = "random",
+    inefficiency: Inefficiency = "exponential",
+    spillover: Spillover = "any",
+    effects: Effects = "random",
     time_varying: bool = True,
     constraints: Sequence[str] | None = None,
-    priors: FrontierPriors | str | None = None,
-    sampler: str = "auto",
+    priors: FrontierPriors | Literal["paper"] | None = None,
+    sampler: Sampler = "auto",
 ) -> pm.Model:
     """A stochastic frontier in which inefficiency spills over between neighbours (Carvalho 2018).
 
@@ -60,9 +69,9 @@ def spatial_frontier(
         The distribution of each unit's own inefficiency.
     spillover : {"any", "positive"}
         Whether ``rho`` may be negative.
-    effects : {"random", "mundlak", "none"}
+    effects : {"random", "mundlak", "none", "pooled"}
         Unit effects that are not inefficiency. ``"mundlak"`` adds the regressors' unit means, as
-        terms ``mean(...)``. A cross-section has none.
+        terms ``mean(...)``. ``"pooled"`` is ``"none"``, which a cross-section always has.
     time_varying : bool
         Whether a unit has an inefficiency for each period, or one for all.
     constraints : list of str, optional
@@ -88,6 +97,7 @@ def spatial_frontier(
     >>> model.coords["term"]
     ('Intercept', 'x')
     """
+    check_given(weights)
     check_choice("sampler", sampler, SAMPLERS)
     options = Options(kind, inefficiency, spillover, effects, time_varying)
     chosen = resolve_priors(priors, FrontierPriors)
@@ -134,7 +144,7 @@ def _problem(spec: Specification, prior: Hyperparameters) -> FrontierProblem:
             effect_scale=prior.effect_scale,
             rho_lower=spec.rho_bounds[0],
             rho_upper=spec.rho_bounds[1],
-            half_normal=spec.half_normal,
+            family=spec.family.exponents,
         ),
         beta_start=recoding @ spec.beta_start,
         recoding=recoding,

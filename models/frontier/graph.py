@@ -18,6 +18,12 @@ from econzoo.models.frontier.specification import Specification
 from econzoo.models.frontier.spillover import Spill
 
 _NO_LINKS = (np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))
+_OWN = {
+    "exponential": lambda name, mean, dims: pm.Exponential(name, scale=mean, dims=dims),
+    "halfnormal": lambda name, mean, dims: pm.HalfNormal(
+        name, mean * np.sqrt(np.pi / 2), dims=dims
+    ),
+}
 
 
 def _rho(lower: float, upper: float) -> Any:
@@ -36,10 +42,16 @@ def _response(fitted: Any, noise: Any, *rest: Any) -> Any:
 
 
 def _response_logp(
-    value: Any, fitted: Any, noise: Any, effect: Any, *rest: Any, sign: float, half_normal: bool
+    value: Any,
+    fitted: Any,
+    noise: Any,
+    effect: Any,
+    *rest: Any,
+    sign: float,
+    family: tuple[float, float],
 ) -> Any:
     joint = pm.logp(pm.Normal.dist(fitted, noise), value)
-    return pointwise(joint, HeldOut(half_normal)(sign * (value - fitted + effect), noise, *rest))
+    return pointwise(joint, HeldOut(family)(sign * (value - fitted + effect), noise, *rest))
 
 
 def build_graph(spec: Specification, prior: Hyperparameters, *, transform_beta: bool) -> pm.Model:
@@ -72,10 +84,7 @@ def build_graph(spec: Specification, prior: Hyperparameters, *, transform_beta: 
             effect_sd = pm.HalfNormal("sigma_effect", prior.effect_scale)
             effect = pm.Normal("effect", 0.0, effect_sd, dims="unit")[unit]
         dims = ("unit", "time") if spec.varies else ("unit",)
-        if spec.half_normal:
-            own = pm.HalfNormal("inefficiency", mean * np.sqrt(np.pi / 2), dims=dims)
-        else:
-            own = pm.Exponential("inefficiency", scale=mean, dims=dims)
+        own = _OWN[spec.options.inefficiency]("inefficiency", mean, dims)
 
         own = own if spec.varies else own[:, None]
         cell = unit * len(layout.periods) + time if spec.varies else unit
@@ -85,7 +94,7 @@ def build_graph(spec: Specification, prior: Hyperparameters, *, transform_beta: 
             "y",
             *(fitted, noise, effect, effect_sd, unit, cell, own, mean, rho, *links),
             dist=_response,
-            logp=partial(_response_logp, sign=spec.sign, half_normal=spec.half_normal),
+            logp=partial(_response_logp, sign=spec.sign, family=spec.family.exponents),
             class_name="Frontier",
             observed=pm.Data("response", spec.y, dims="observation"),
             dims="observation",

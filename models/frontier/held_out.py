@@ -86,10 +86,10 @@ class HeldOut(NumpyOp):
     The residuals are y - x'beta - u, signed as for a cost frontier.
     """
 
-    __props__ = ("half_normal",)
+    __props__ = ("family",)
 
-    def __init__(self, half_normal: bool) -> None:
-        self.half_normal = half_normal
+    def __init__(self, family: tuple[float, float]) -> None:
+        self.family = family
 
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor_variable(value) for value in inputs]
@@ -114,7 +114,7 @@ class HeldOut(NumpyOp):
                 multipliers.reached,
                 *multipliers.at(float(rho)),
                 np.array(own, dtype=float, order="C"),
-                *own_density(self.half_normal, float(mean)),
+                *own_density(self.family, float(mean)),
                 pulls,
                 weights,
             )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, stats
 
+from econzoo.data.inefficiency import Family
 from econzoo.data.labels import first_few
 from econzoo.models.common import check_positive
 from econzoo.models.frontier.specification import Specification
@@ -79,13 +80,11 @@ class Hyperparameters(NamedTuple):
 
 
 @lru_cache
-def _scale_per_median(shape: float, half_normal: bool) -> float:
+def _scale_per_median(shape: float, family: Family) -> float:
     """The inverse gamma's scale at which the prior median of own inefficiency is one."""
-    if not half_normal:
-        return float(1 / np.expm1(np.log(2) / shape))
-    # e / scale is |N(0, pi/2)| over a standard gamma; average over the gamma's quantiles.
-    gammas = stats.gamma.ppf((np.arange(2000) + 0.5) / 2000, shape) * np.sqrt(2 / np.pi)
-    return float(optimize.brentq(lambda c: stats.norm.sf(gammas / c).mean() - 0.25, 1e-12, 1e12))
+    # e / scale is a member of the family over a standard gamma; average over the gamma's quantiles.
+    gammas = stats.gamma.ppf((np.arange(2000) + 0.5) / 2000, shape)
+    return float(optimize.brentq(lambda c: family.survival(gammas / c).mean() - 0.5, 1e-12, 1e12))
 
 
 def _by_term(name: str, given: Any, terms: tuple[str, ...]) -> np.ndarray:
@@ -127,7 +126,7 @@ def scale_priors(priors: FrontierPriors, spec: Specification) -> Hyperparameters
     return Hyperparameters(
         *_coefficient_prior(priors, spec),
         shape=shape,
-        scale=float(-np.log(priors.median_efficiency) * _scale_per_median(shape, spec.half_normal)),
+        scale=float(-np.log(priors.median_efficiency) * _scale_per_median(shape, spec.family)),
         noise_scale=float(priors.noise_scale or spread),
         effect_scale=float(priors.effect_scale or spread) if spec.has_effects else 0.0,
     )

@@ -2,19 +2,24 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse, stats
 
 from econzoo.custom_steps.frontier.problem import means_by
-from econzoo.data.arguments import check_choice, check_flag
+from econzoo.data.arguments import check_options
 from econzoo.data.constraints import Constraints, read_constraints
 from econzoo.data.formulas import check_rank, read_design, read_response, split_formula
+from econzoo.data.inefficiency import FAMILIES, Family, Inefficiency
 from econzoo.data.layout import Layout, read_layout
 from econzoo.data.tables import read_table
 from econzoo.data.weights import read_weights, row_standardise
 from econzoo.numerics.spectrum import spatial_bounds
+
+Kind = Literal["cost", "production"]
+Spillover = Literal["any", "positive"]
+Effects = Literal["random", "mundlak", "none", "pooled"]
 
 _WIDEST_LOG_RESIDUAL = 3.0
 
@@ -23,18 +28,27 @@ _WIDEST_LOG_RESIDUAL = 3.0
 class Options:
     """The factory's choices of model."""
 
-    kind: str
-    inefficiency: str
-    spillover: str
-    effects: str
+    kind: Kind
+    inefficiency: Inefficiency
+    spillover: Spillover
+    effects: Effects
     time_varying: bool
 
     def __post_init__(self) -> None:
-        check_choice("kind", self.kind, ("cost", "production"))
-        check_choice("inefficiency", self.inefficiency, ("exponential", "halfnormal"))
-        check_choice("spillover", self.spillover, ("any", "positive"))
-        check_choice("effects", self.effects, ("random", "mundlak", "none"))
-        check_flag("time_varying", self.time_varying)
+        if str(self.effects) == "fixed":
+            raise ValueError(
+                "A frontier has no effects='fixed': they would absorb all lasting inefficiency. "
+                "effects='mundlak' lets the effects be correlated with the regressors, as "
+                "fixed effects do."
+            )
+        if "trunc" in str(self.inefficiency):
+            raise ValueError(
+                f"There is no inefficiency={self.inefficiency!r}: data seldom identify a truncated "
+                "normal's mode. Its limits are 'halfnormal' and 'exponential'; fit both."
+            )
+        check_options(self)
+        if self.effects == "pooled":
+            object.__setattr__(self, "effects", "none")
 
 
 @dataclass(frozen=True)
@@ -62,9 +76,9 @@ class Specification:
         return 1.0 if self.options.kind == "cost" else -1.0
 
     @property
-    def half_normal(self) -> bool:
-        """Whether own inefficiency is half-normal rather than exponential."""
-        return self.options.inefficiency == "halfnormal"
+    def family(self) -> Family:
+        """The distribution of own inefficiency."""
+        return FAMILIES[self.options.inefficiency]
 
     @property
     def slot(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The factory of the spatial instrumental-variables model."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -11,21 +12,22 @@ from econzoo.custom_steps.iv.gibbs import IVGibbs
 from econzoo.custom_steps.iv.paper import paper_steps
 from econzoo.custom_steps.iv.problem import IVProblem
 from econzoo.data.arguments import check_choice
-from econzoo.models.common import SAMPLERS, resolve_priors
+from econzoo.data.weights import REQUIRED, Weights, check_given
+from econzoo.models.common import SAMPLERS, Sampler, resolve_priors
 from econzoo.models.iv.graph import build_graph
 from econzoo.models.iv.priors import IVPriors, scale_priors
-from econzoo.models.iv.specification import specify
+from econzoo.models.iv.specification import Form, Options, specify
 
 
 def spatial_iv(
     formula: str,
     data: pd.DataFrame,
     *,
-    weights: Any,
-    unit: Any = None,
-    form: str = "structural",
-    priors: IVPriors | str | None = None,
-    sampler: str = "auto",
+    weights: Weights | None = REQUIRED,
+    unit: Hashable | None = None,
+    form: Form = "structural",
+    priors: IVPriors | Literal["paper"] | None = None,
+    sampler: Sampler = "auto",
 ) -> pm.Model:
     """Build a linear instrumental-variables model with an intrinsic CAR effect.
 
@@ -80,21 +82,20 @@ def spatial_iv(
     >>> model.coords["instrument"]
     ('Intercept', 'z1', 'z2')
     """
-    check_choice("form", form, ("structural", "reduced"))
+    options = Options(form)
+    check_given(weights)
     check_choice("sampler", sampler, SAMPLERS)
     chosen = resolve_priors(priors, IVPriors)
-    spec = specify(formula, data, weights, unit)
+    spec = specify(formula, data, weights, unit, options)
     n_endogenous = spec.endogenous.shape[1]
-    # With nothing endogenous the two forms are one.
-    reduced = form == "reduced" and n_endogenous > 0
     problem = IVProblem(
         np.array(spec.response, dtype=float),
         np.array(spec.regressors, dtype=float, order="C"),
         np.array(spec.instruments, dtype=float, order="C"),
         n_endogenous,
-        reduced,
+        spec.reduced,
         spec.graph,
-        scale_priors(chosen, spec, reduced),
+        scale_priors(chosen, spec, spec.reduced),
     )
     model = build_graph(spec, problem)
     return attach_plan(model, sampler=sampler, fused=IVGibbs, problem=problem, paper=paper_steps)

@@ -2,12 +2,13 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula
 
+from econzoo.data.arguments import check_options
 from econzoo.data.formulas import (
     check_rank,
     read_design,
@@ -23,18 +24,36 @@ from econzoo.data.weights import read_weights
 from econzoo.models.iv.strength import WEAK_F, first_stage_f, residuals
 from econzoo.numerics.adjacency import Adjacency, read_adjacency, symmetric_weights
 
+Form = Literal["structural", "reduced"]
+
 _FORM = "'y ~ w + [x1 + x2 ~ z1 + z2]'"
+
+
+@dataclass(frozen=True)
+class Options:
+    """The factory's choices of model."""
+
+    form: Form
+
+    def __post_init__(self) -> None:
+        check_options(self)
 
 
 @dataclass(frozen=True)
 class Specification:
     """The model's columns, with one row per unit in the order of `units`."""
 
+    options: Options
     response: pd.Series
     exogenous: pd.DataFrame
     endogenous: pd.DataFrame
     excluded: pd.DataFrame
     graph: Adjacency | None
+
+    @property
+    def reduced(self) -> bool:
+        """Whether the reduced form is fitted; with nothing endogenous the two forms are one."""
+        return self.options.form == "reduced" and self.endogenous.shape[1] > 0
 
     @property
     def units(self) -> pd.Index:
@@ -177,7 +196,9 @@ def _warn_if_weak(spec: Specification) -> None:
         )
 
 
-def specify(formula: str, data: pd.DataFrame, weights: Any, unit: Any) -> Specification:
+def specify(
+    formula: str, data: pd.DataFrame, weights: Any, unit: Any, options: Options
+) -> Specification:
     """Return the checked columns and neighbours, or raise an error that names the cause."""
     left, right = split_formula(formula)
     exogenous_text, endogenous_text, excluded_text = split_bracket(right)
@@ -198,6 +219,7 @@ def specify(formula: str, data: pd.DataFrame, weights: Any, unit: Any) -> Specif
         return columns.iloc[layout.row_order].set_axis(layout.units)
 
     spec = Specification(
+        options,
         by_unit(pd.Series(response.matrix[:, 0], name=response.terms[0])),
         by_unit(exogenous),
         by_unit(parts[0]),

@@ -1,6 +1,7 @@
 """The public factory of the spatial panel."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import Literal
 
 import pandas as pd
 import pymc as pm
@@ -9,26 +10,27 @@ from econzoo.custom_steps.hooks.plan import attach_plan
 from econzoo.custom_steps.panel.gibbs import PanelGibbs
 from econzoo.custom_steps.panel.paper import paper_steps
 from econzoo.custom_steps.panel.problem import PanelProblem
-from econzoo.data.arguments import check_choice, check_count, check_flag
-from econzoo.models.common import SAMPLERS, resolve_priors
+from econzoo.data.arguments import check_choice
+from econzoo.data.weights import REQUIRED, Weights, check_given
+from econzoo.models.common import SAMPLERS, Sampler, resolve_priors
 from econzoo.models.panel.graph import build_graph
 from econzoo.models.panel.priors import PanelPriors, scale_priors
-from econzoo.models.panel.specification import specify
+from econzoo.models.panel.specification import Effects, Options, Spatial, specify
 
 
 def spatial_panel(
     formula: str,
     data: pd.DataFrame,
     *,
-    weights: Any,
-    unit: Any,
-    time: Any,
-    effects: str = "random",
-    spatial: str = "diagonal",
+    weights: Weights | None = REQUIRED,
+    unit: Hashable | None,
+    time: Hashable | None,
+    effects: Effects = "random",
+    spatial: Spatial = "diagonal",
     spatial_error: bool = False,
     lags: int = 0,
-    priors: PanelPriors | str | None = None,
-    sampler: str = "auto",
+    priors: PanelPriors | Literal["paper"] | None = None,
+    sampler: Sampler = "auto",
 ) -> pm.Model:
     """Responses that spill over between units and through time (Mendonca and Medrano 2016).
 
@@ -48,8 +50,9 @@ def spatial_panel(
     unit, time : hashable or None
         The columns of ids and periods. ``unit=None`` takes the index. ``time=None`` is a
         cross-section, which has no unit effects.
-    effects : {"random", "fixed", "pooled"}
-        Normal unit effects, unrestricted ones (which absorb the intercept), or none.
+    effects : {"random", "fixed", "pooled", "none"}
+        Normal unit effects, unrestricted ones (which absorb the intercept), or, under either of
+        the last two names, none.
     spatial : {"diagonal", "full"}
         Whether a response depends on its own spatial lag alone, or on every response's.
     spatial_error : bool
@@ -76,27 +79,11 @@ def spatial_panel(
     >>> [variable.name for variable in model.free_RVs]
     ['beta', 'phi', 'error_cov', 'effect_cov', 'effect']
     """
-    check_choice("effects", effects, ("random", "fixed", "pooled"))
-    check_choice("spatial", spatial, ("diagonal", "full"))
+    check_given(weights)
     check_choice("sampler", sampler, SAMPLERS)
-    check_flag("spatial_error", spatial_error)
-    check_count("lags", lags, least=0)
-    if time is None and (lags or effects == "fixed"):
-        raise ValueError(
-            "Lags and fixed effects need a panel: name its column of periods in time=."
-        )
+    options = Options(effects, spatial, spatial_error, lags)
     chosen = resolve_priors(priors, PanelPriors)
-    spec = specify(
-        formula,
-        data,
-        weights=weights,
-        unit=unit,
-        time=time,
-        effects="pooled" if time is None else effects,
-        full=spatial == "full" and weights is not None,
-        spatial_error=bool(spatial_error) and weights is not None,
-        lags=int(lags),
-    )
+    spec = specify(formula, data, weights, unit, time, options)
     problem = PanelProblem(spec.panel, scale_priors(chosen, spec.panel))
     model = build_graph(spec, problem.priors)
     return attach_plan(model, sampler=sampler, fused=PanelGibbs, problem=problem, paper=paper_steps)

@@ -2,13 +2,20 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from econzoo.custom_steps.panel.problem import Panel
-from econzoo.data.formulas import Design, read_design, read_response, split_formula
+from econzoo.data.arguments import check_count, check_options
+from econzoo.data.formulas import (
+    Design,
+    read_design,
+    read_response,
+    read_stored_design,
+    split_formula,
+)
 from econzoo.data.labels import first_few
 from econzoo.data.layout import Layout, read_layout
 from econzoo.data.tables import read_table
@@ -23,8 +30,27 @@ from econzoo.models.panel.checks import (
 )
 from econzoo.numerics.log_determinant import SpectralRule, spectral_rule
 
+Effects = Literal["random", "fixed", "pooled", "none"]
+Spatial = Literal["diagonal", "full"]
+
 # In units of the log posterior.
 _LOG_DETERMINANT_WARNING = 0.1
+
+
+@dataclass(frozen=True)
+class Options:
+    """The factory's choices of model."""
+
+    effects: Effects
+    spatial: Spatial
+    spatial_error: bool
+    lags: int
+
+    def __post_init__(self) -> None:
+        check_options(self)
+        check_count("lags", self.lags, least=0)
+        if self.effects == "none":
+            object.__setattr__(self, "effects", "pooled")
 
 
 @dataclass(frozen=True)
@@ -34,6 +60,7 @@ class Specification:
     ``reusable_terms`` is the right-hand side, if it means the same on any other table.
     """
 
+    options: Options
     panel: Panel
     layout: Layout
     responses: tuple[str, ...]
@@ -43,18 +70,16 @@ class Specification:
 
 
 def specify(
-    formula: str,
-    data: pd.DataFrame,
-    *,
-    weights: Any,
-    unit: Any,
-    time: Any,
-    effects: str,
-    full: bool,
-    spatial_error: bool,
-    lags: int,
+    formula: str, data: pd.DataFrame, weights: Any, unit: Any, time: Any, options: Options
 ) -> Specification:
     """Read and check everything that the factory was given."""
+    effects, lags = "pooled" if time is None else options.effects, int(options.lags)
+    if time is None and (lags or options.effects == "fixed"):
+        raise ValueError(
+            "Lags and fixed effects need a panel: name its column of periods in time=."
+        )
+    full = options.spatial == "full" and weights is not None
+    spatial_error = options.spatial_error and weights is not None
     left, right = split_formula(formula)
     table = read_table(data)
     layout = read_layout(table, unit, time)
@@ -95,7 +120,7 @@ def specify(
     reusable = _is_rowwise(right, table, design, layout, lags)
     mean_terms = tuple(terms[k] for k in kept)
     return Specification(
-        panel, layout, response.terms, terms, mean_terms, right if reusable else None
+        options, panel, layout, response.terms, terms, mean_terms, right if reusable else None
     )
 
 
@@ -172,11 +197,11 @@ def _is_rowwise(terms: str, table: pd.DataFrame, design: Design, layout: Layout,
     parts = [periods == periods.max(), periods == periods.min(), half, ~half]
     for k, rows in enumerate(part for part in parts if part.any()):
         try:
-            part = read_design(terms, table[rows], check=False)
+            part = read_stored_design(terms, table[rows])
         except ValueError:
             return False
         # Only the last period must have every category.
-        if k == 0 and part.terms != design.terms:
+        if part is None or (k == 0 and part.terms != design.terms):
             return False
         for term, values in zip(part.terms, part.matrix.T, strict=True):
             if term in design.terms and not np.allclose(

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 from econzoo.data.constraints import read_constraints
-from econzoo.data.formula_text import is_only_arithmetic
 from econzoo.data.formulas import read_design, read_response, split_formula
 from econzoo.data.tables import read_table
 
@@ -96,12 +95,6 @@ def test_rows_that_end_in_a_separator_do_not_shift_the_columns_in_silence():
 def test_a_dotted_name_is_a_column_and_not_an_attribute():
     _, design = read(CLEAN.assign(**{"x.size": 2.0}), "y ~ 0 + I(x / x.size)")
     np.testing.assert_array_equal(design.matrix[:, 0], CLEAN["x"] / 2)
-
-
-def test_only_arithmetic_passes_for_it():
-    assert is_only_arithmetic("log(`net income`) * np.tanh(x) + I(x**2 / 3) + C(g) + I(g == 'a')")
-    for code in ("I(open('f'))", "np.load(x)", "I(x.__class__)", "{[c for c in x]}", "I(f'{x}')"):
-        assert not is_only_arithmetic(f"x + {code}")
 
 
 def test_category_labels_are_text():

@@ -3,6 +3,7 @@
 Calls to the library's exp and erfc take most of the time in ``likelihood`` and stop a loop from
 being vectorised. Here both are polynomials, good to about 1e-12, applied to the states of many
 households at once. A household with a tiny density goes back to ``likelihood``.
+A whole fit takes half as long again with the library's functions.
 """
 
 import math

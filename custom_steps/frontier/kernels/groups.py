@@ -121,7 +121,7 @@ def level_log_density(
     if ratio <= 0.0:
         return -np.inf
     mean, beta, direction = state.scalars[MEAN] * ratio, state.beta, directions.intercept
-    q, p = own_density(prior.half_normal, mean)
+    q, p = own_density(prior.family, mean)
     density = -(state.own.size + prior.shape) * math.log(mean) - prior.scale / mean
     squares = shift * (2.0 * level_residual + shift * level_level)
     for g in range(sums.shape[0]):
@@ -161,7 +161,7 @@ def update_groups(
     """
     totals = group_sums(cells, groups, directions, state)
     sums, variance = totals[0], state.scalars[NOISE] ** 2
-    q, p = own_density(prior.half_normal, state.scalars[MEAN])
+    q, p = own_density(prior.family, state.scalars[MEAN])
     factor = np.ones((sums.shape[0], sums.shape[1]))
     for g in range(groups.size.size):
         for t in range(sums.shape[1]):

@@ -106,7 +106,7 @@ def _draw(
     peak = min(max(centre, lowest), highest)
     slope = linear - precision * peak
     # Most draws are of two easy kinds: almost flat, or hardly truncated. Both are exact.
-    if width * (abs(slope) + 0.25 * precision * width) < 1.5:
+    if 0.0 <= width * (abs(slope) + 0.25 * precision * width) < 1.5:
         while True:
             d = lowest + width * rng.random()
             if rng.standard_exponential() >= (d - peak) * (0.5 * precision * (d - peak) - slope):
@@ -194,7 +194,7 @@ def update_inefficiencies(
     start, index, value = pattern.transposed
     rho, variance = state.scalars[RHO], state.scalars[NOISE] ** 2
     effect_variance, noise_precision = state.scalars[EFFECT] ** 2, 1.0 / variance
-    q, p = own_density(prior.half_normal, state.scalars[MEAN])
+    q, p = own_density(prior.family, state.scalars[MEAN])
     residual = cell_residuals(cells, state.beta)
     units, slots = own.shape
     pooling, unit_sum, exchanges = np.empty(units), np.zeros(units), np.empty(units, np.bool_)

@@ -141,10 +141,9 @@ def update_mean_inefficiency(rng: np.random.Generator, prior: Prior, state: Stat
     for c in range(own.size):
         total += own[c]
         squares += own[c] * own[c]
-    if prior.half_normal:
+    inverse, quadratic = prior.scale + prior.family[0] * total, prior.family[1] * squares
+    if quadratic > 0.0:
         power = own.size + prior.shape + 1.0
-        state.scalars[MEAN] = draw_scale(
-            rng, state.scalars[MEAN], power, 2.0 * squares / math.pi, prior.scale, 0.0
-        )
+        state.scalars[MEAN] = draw_scale(rng, state.scalars[MEAN], power, quadratic, inverse, 0.0)
     else:
-        state.scalars[MEAN] = (prior.scale + total) / rng.standard_gamma(prior.shape + own.size)
+        state.scalars[MEAN] = inverse / rng.standard_gamma(prior.shape + own.size)

@@ -135,7 +135,7 @@ def evaluate(
             scalars[which] = math.exp(position[free + which])
     rho, mean, variance = scalars[RHO], scalars[MEAN], scalars[NOISE] ** 2
     pooled = scalars[EFFECT] ** 2 if frame.pooled else 0.0
-    q, p = own_density(prior.half_normal, mean)
+    q, p = own_density(prior.family, mean)
     x, level = cells.x.reshape(beta.size, size), directions.level.reshape(size)
     own, total, share = state.own.reshape(size), state.total.reshape(size), frame.share
     scores = frame.scores

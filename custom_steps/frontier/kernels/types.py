@@ -1,6 +1,5 @@
 """What the frontier's kernels read and write."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +40,7 @@ class Prior(NamedTuple):
     effect_scale: float  # zero without effects
     rho_lower: float  # equal to rho_upper without weights
     rho_upper: float
-    half_normal: bool
+    family: tuple[float, float]  # the exponents of own inefficiency
 
 
 class Directions(NamedTuple):
@@ -64,9 +63,9 @@ class State(NamedTuple):
 
 
 @kernel(error_model="numpy")
-def own_density(half_normal: bool, mean: float) -> tuple[float, float]:
+def own_density(family: tuple[float, float], mean: float) -> tuple[float, float]:
     """(q, p) such that e has log density -q e - p e^2 / 2 - log(lambda), up to a constant."""
-    return (0.0, 2.0 / (math.pi * mean * mean)) if half_normal else (1.0 / mean, 0.0)
+    return family[0] / mean, family[1] / (mean * mean)
 
 
 @kernel(error_model="numpy")

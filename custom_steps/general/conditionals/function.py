@@ -50,7 +50,7 @@ class PointFunction:
     """A graph compiled without checks on its inputs, which it picks from a point by name."""
 
     def __init__(self, outputs: Any, compile_kwargs: dict[str, Any] | None) -> None:
-        self.inputs = _free_inputs(outputs if isinstance(outputs, list) else [outputs])
+        self.inputs = free_inputs(outputs if isinstance(outputs, list) else [outputs])
         self._slots = [(variable.name, variable.dtype) for variable in self.inputs]
         self._function = compile_graph(self.inputs, outputs, **(compile_kwargs or {}))
 
@@ -82,7 +82,7 @@ class BlockFunction:
         self, output: Any, block: list[Any], point: Point, compile_kwargs: dict[str, Any] | None
     ) -> None:
         self.output, self.block = output, block
-        self._others = [v for v in _free_inputs([output]) if v not in block]
+        self._others = [v for v in free_inputs([output]) if v not in block]
         self._data = [v for v in graph_inputs([output]) if isinstance(v, SharedVariable)]
         if any(isinstance(variable.type, RandomType) for variable in self._data):
             raise ValueError("The model's logp is itself random, which this step cannot serve.")
@@ -138,5 +138,6 @@ class BlockFunction:
         return proof.sizes
 
 
-def _free_inputs(outputs: list[Any]) -> list[Any]:
+def free_inputs(outputs: list[Any]) -> list[Any]:
+    """The inputs that a point must supply."""
     return [v for v in graph_inputs(outputs) if not isinstance(v, Constant | SharedVariable)]

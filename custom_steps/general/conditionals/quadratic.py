@@ -12,6 +12,7 @@ from pytensor.graph.basic import Variable
 from pytensor.sparse import as_sparse_variable, structured_dot
 from scipy import sparse
 
+from econzoo.custom_steps.general.conditionals.dims import WithoutDims, plain, plain_transform
 from econzoo.custom_steps.general.conditionals.terms import (
     Conditional,
     ModelGraph,
@@ -44,41 +45,45 @@ class QuadraticGraph:
         self, model: pm.Model, values: list[Any], point: Point, A: Any, lower: Any, upper: Any
     ) -> None:
         rvs = [model.values_to_rvs[value] for value in values]
+        transforms = {rv: plain_transform(model.rvs_to_transforms.get(rv)) for rv in rvs}
         undone = {
             rv: rv.type(name=f"{rv.name} untransformed")
             for rv in rvs
-            if isinstance(model.rvs_to_transforms.get(rv), _BOUNDING)
+            if isinstance(transforms[rv], _BOUNDING)
         }
-        self.block = [undone.get(rv, value) for rv, value in zip(rvs, values, strict=True)]
-        graph = ModelGraph(model, undone)
+        graph, lower_dims = ModelGraph(model, undone), WithoutDims()
+        self.block = lower_dims([undone.get(rv, model.rvs_to_values[rv]) for rv in rvs])
 
-        conditional = Conditional(graph.factors(), self.block)
+        conditional = Conditional(lower_dims(graph.factors()), self.block)
         terms, slacks = list(conditional.terms), []
         for condition in conditional.conditions:
             if (room := slack(*condition)) is None:
                 terms.append(penalty(*condition))
             else:
                 slacks.append(room)
-        kept = any(rv not in undone and model.rvs_to_transforms.get(rv) for rv in rvs)
+        kept = any(rv not in undone and transforms[rv] for rv in rvs)
         size = None if kept else sum(np.size(point[value.name]) for value in values)
-        stated = _stated_slacks(flatten(rvs), size, A, lower, upper)
-        own = [room for rv in undone for room in _own_slacks(rv, model.rvs_to_transforms[rv])]
-        slacks += graph.in_values(own + stated)
+        stated = _stated_slacks(flatten([plain(rv) for rv in rvs]), size, A, lower, upper)
+        own = [room for rv in undone for room in _own_slacks(rv, transforms[rv])]
+        slacks += lower_dims(graph.in_values(own + stated))
 
         logp = pt.add(pt.constant(np.float64(0.0)), *(term.sum() for term in terms))
         gradient = grad(logp, self.block, disconnected_inputs="ignore")
         self.output = flatten([*gradient, *slacks, logp])
 
         names = [variable.name for variable in undone.values()]
-        self.natural = dict(zip(names, ModelGraph(model).in_values(list(undone)), strict=True))
+        natural = lower_dims(ModelGraph(model).in_values(list(undone)))
+        self.natural = dict(zip(names, natural, strict=True))
         forward = [model.rvs_to_transforms[rv].forward(rv, *rv.owner.inputs) for rv in undone]
         names = [model.rvs_to_values[rv].name for rv in undone]
-        self.transformed = dict(zip(names, graph.in_values(forward), strict=True))
+        self.transformed = dict(zip(names, lower_dims(graph.in_values(forward)), strict=True))
 
 
-def _own_slacks(rv: Any, transform: Any) -> list[Any]:
+def _own_slacks(variable: Any, transform: Any) -> list[Any]:
+    rv = plain(variable)
     if isinstance(transform, IntervalTransform):
-        low, high = transform.args_fn(*rv.owner.inputs)
+        low, high = transform.args_fn(*variable.owner.inputs)
+        low, high = (plain(bound, like=variable) for bound in (low, high))
         return _between(rv, low, high)
     if isinstance(transform, Ordered):
         rises = pt.diff(rv, axis=-1)
@@ -129,7 +134,7 @@ def _stated_slacks(x: Any, size: int | None, A: Any, lower: Any, upper: Any) -> 
 def _numbers(name: str, value: Any) -> Any:
     """An argument as a tensor if it holds one, and otherwise as a checked array."""
     if value is None or isinstance(value, Variable):
-        return value
+        return plain(value)
     if isinstance(value, list | tuple) and _holds_tensor(value):
         return pt.stack([pt.as_tensor_variable(_numbers(name, part)) for part in value])
     array = np.array(value, dtype=np.float64)

@@ -12,9 +12,10 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import get_underlying_scalar_constant_value
 
 from econzoo.custom_steps.hooks.deferred import expand
+from econzoo.custom_steps.hooks.pointwise import Pointwise
 
 PICKS = {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"}
-_VIEWS = {"DimShuffle", "Identity", "ViewOp", "SpecifyShape", "Pointwise"}
+_VIEWS = {"DimShuffle", "Identity", "ViewOp", "SpecifyShape", Pointwise.__name__}
 
 
 def op_names(node: Any) -> set[str]:
@@ -110,7 +111,7 @@ class Conditional:
             return logp
         node, names = logp.owner, op_names(logp.owner)
         first, *rest = node.inputs
-        if "Pointwise" in names:
+        if isinstance(node.op, Pointwise):
             return self._strip(first)
         if "CheckParameterValue" in names:
             for condition in rest:

@@ -80,6 +80,8 @@ def slice_ratio(rng: np.random.Generator, table: Table, terms: Variances, ratio:
         trial = left + (right - left) * rng.random()
         if log_ratio_density(table, terms, trial) >= level:
             return math.exp(trial)
+        if trial == here or right - left < 1e-15:  # shrunk to nothing: only rounding is left
+            return ratio
         if trial < here:
             left = trial
         else:

@@ -2,6 +2,7 @@
 
 The work is a Student density for each point and cluster. Its quadratic form is kept as one dot
 product, and its logarithm and exponential are written out so that the compiler vectorises them.
+A whole EASI fit takes a quarter longer with the library's functions.
 """
 
 import math

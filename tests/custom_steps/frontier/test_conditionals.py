@@ -93,7 +93,7 @@ def test_inefficiencies(bench, rho):
     for i in range(9):
         state = bench.state(rho=rho)
         before, t = bench.without_effects(), i % state.own.shape[1]
-        q, p = own_density(bench.prior.half_normal, state.scalars[MEAN])
+        q, p = own_density(bench.prior.family, state.scalars[MEAN])
         b, c, lowest, highest = inefficiency.prior_of_shift(
             *pattern.transposed, state.own, i, t, state.scalars[RHO], q, p
         )
@@ -123,7 +123,7 @@ def test_shifting_all_of_a_units_periods(bench):
     cells, problem = bench.cells, bench.step.problem
     for i in range(9):
         state = bench.state()
-        before, density = bench.without_effects(), (bench.prior.half_normal, state.scalars[MEAN])
+        before, density = bench.without_effects(), (bench.prior.family, state.scalars[MEAN])
         unit_sum = cells.count[i] @ (cell_residuals(cells, state.beta) - state.total)[i]
         b, c, lowest, highest = inefficiency.conditional_of_unit_shift(
             problem.pattern.transposed,
@@ -149,7 +149,7 @@ def test_exchanges_within_a_clique(bench, rho):
     for i, j in zip(members, np.roll(members, 1), strict=True):
         state, t = bench.state(rho=rho), i % 3
         before, own = bench.without_effects(), state.own.copy()
-        _, p = own_density(bench.prior.half_normal, state.scalars[MEAN])
+        _, p = own_density(bench.prior.family, state.scalars[MEAN])
         both = (likelihood_of_shift(bench, state, k, t) for k in (i, j))
         gap, reach, d = own[i, t] - own[j, t], 1 / (1 + rho / 5), own[j, t] / 2
         b, c = inefficiency.conditional_of_exchange(*both, gap, reach, p)

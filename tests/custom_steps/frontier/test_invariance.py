@@ -28,7 +28,7 @@ def from_the_prior(rng, problem):
     mean = prior.scale / rng.gamma(prior.shape)
     noise, effect_sd = np.abs(rng.standard_normal(2)) * [prior.noise_scale, prior.effect_scale]
     effect = effect_sd * rng.standard_normal(9)
-    if prior.half_normal:
+    if prior.family[1]:
         own = np.abs(rng.normal(0, mean * np.sqrt(np.pi / 2), problem.shape))
     else:
         own = rng.exponential(mean, problem.shape)

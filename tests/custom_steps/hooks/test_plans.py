@@ -1,16 +1,21 @@
 """How plain ``pm.sample`` picks our steps, runs them, and leaves them after an edit."""
 
+import subprocess
+import sys
+
 import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
 from pymc.sampling.mcmc import assign_step_methods
+from pymc.step_methods.compound import Competence
 from rich.progress import Progress
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from econzoo import data, models
 from econzoo.custom_steps import FrontierGibbs
-from econzoo.custom_steps.hooks import memory
+from econzoo.custom_steps.hooks import memory, plan
 from econzoo.custom_steps.hooks.fused import draw_chain
 from econzoo.custom_steps.hooks.plan import PlannedStep
 from econzoo.custom_steps.hooks.transforms import Bounds
@@ -194,11 +199,46 @@ def test_the_advice_drops_easi_s_value_for_each_zero_share():
     assert "'shortfall'" not in advice and "'cluster'" not in advice
 
 
-@pytest.mark.parametrize("cores", [1, 2])
-def test_a_step_given_by_name_is_checked_too(cores):
+def test_a_step_given_by_name_is_checked_too(monkeypatch):
+    monkeypatch.setattr(memory, "memory_limit", lambda: 5000)
     model = tiny_model()
     with pytest.raises(MemoryError, match="To store less"):
-        sample(model, 10**11, step=FrontierGibbs(model=model), cores=cores)
+        sample(model, 10, 10, step=FrontierGibbs(model=model))
+
+
+def test_asking_a_step_about_itself_has_no_effect(monkeypatch, caplog):
+    monkeypatch.setattr(plan, "sample_arguments", lambda: {"kwargs": {"nuts": {}}})
+    monkeypatch.setattr(plan, "check_storage", lambda *_: pytest.fail("checked"))
+    model = tiny_model()
+    assert FrontierGibbs.competence(model["rho"]) == Competence.IDEAL
+    assert FrontierGibbs(model=model).vars == model.value_vars
+    edited = EDITS["potential"](model)
+    assert FrontierGibbs.competence(edited["rho"]) == Competence.INCOMPATIBLE
+    assert not plan.PaperScheme.chosen_by(plan.find_plan(model)) and not caplog.text
+
+
+def test_a_model_unpickled_in_a_new_process_keeps_its_step():
+    script = (
+        "import pickle, sys; from pymc.sampling.mcmc import assign_step_methods as assign;"
+        "print(*(step.name for step in assign(pickle.load(sys.stdin.buffer))[1]))"
+    )
+    pickled = cloudpickle.dumps(tiny_model())
+    run = subprocess.run([sys.executable, "-c", script], input=pickled, capture_output=True)
+    assert run.stdout.decode().split() == [FrontierGibbs.name], run.stderr
+
+
+def test_a_step_holds_blas_to_one_thread_and_puts_it_back(monkeypatch):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    seen, advance = [], FrontierGibbs.advance
+    monkeypatch.setattr(FrontierGibbs, "advance", lambda s: (seen.append(threads()), advance(s))[1])
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        sample(tiny_model(), 2, 2, blas_cores=None)
+        draw_chain(tiny_model(), 2, tune=0)
+        assert threads() == before
+    assert set().union(*seen) == {1}
 
 
 def test_storing_less_is_then_allowed(monkeypatch):

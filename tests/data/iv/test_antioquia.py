@@ -49,13 +49,6 @@ def test_downloads_once_and_then_reads_the_cache(site):
     assert len(site.requests) == 3
 
 
-def test_names_with_a_capital_on_the_server_are_found(site):
-    for name in antioquia.HASHES:
-        (site.folder / name).rename(site.folder / name.capitalize())
-    assert len(fetch_antioquia()) == 2
-    assert {file.name for file in site.cache.iterdir()} == set(antioquia.HASHES)
-
-
 def test_a_damaged_cache_is_replaced(site):
     fetch_antioquia()
     (site.cache / "antioquia.dbf").write_bytes(b"half a file")

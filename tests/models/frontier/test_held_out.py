@@ -25,7 +25,7 @@ def by_quadrature(problem, values, weights, row, multiplier):
     """The density of a row given the others, as its period's u move along ``multiplier``."""
     total, mean = total_of(values, weights), values["mean_inefficiency"]
     own = stats.expon(scale=mean)
-    if problem.prior.half_normal:
+    if problem.prior.family[1]:
         own = stats.halfnorm(scale=mean * np.sqrt(np.pi / 2))
     residual = problem.sign * (problem.y - problem.x @ values["beta"])
     residual -= total[problem.unit, problem.slot]

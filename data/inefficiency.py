@@ -1,0 +1,43 @@
+"""The distributions of a unit's own inefficiency, one record for each."""
+
+import math
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import special
+
+Inefficiency = Literal["exponential", "halfnormal"]
+
+
+class Family(NamedTuple):
+    """A distribution with mean one and density exp(-linear e - quadratic e^2 / 2), for e > 0."""
+
+    linear: float
+    quadratic: float
+    sd: float
+    survival: Callable[[np.ndarray], np.ndarray]
+    draw: Callable[[np.random.Generator, tuple[int, ...]], np.ndarray]
+
+    @property
+    def exponents(self) -> tuple[float, float]:
+        """All that a kernel needs."""
+        return self.linear, self.quadratic
+
+
+FAMILIES: dict[Inefficiency, Family] = {
+    "exponential": Family(
+        linear=1.0,
+        quadratic=0.0,
+        sd=1.0,
+        survival=lambda e: np.exp(-e),
+        draw=lambda rng, shape: rng.standard_exponential(shape),
+    ),
+    "halfnormal": Family(
+        linear=0.0,
+        quadratic=2 / math.pi,
+        sd=math.sqrt(math.pi / 2 - 1),
+        survival=lambda e: special.erfc(e / math.sqrt(math.pi)),
+        draw=lambda rng, shape: math.sqrt(math.pi / 2) * np.abs(rng.standard_normal(shape)),
+    ),
+}
