@@ -9,10 +9,10 @@ from libpysal.weights import KNN, W, lat2W
 from scipy import sparse
 from shapely import Point, box
 
-from econzoo.data import spectrum
 from econzoo.data.layout import read_layout
 from econzoo.data.tables import read_table
 from econzoo.data.weights import read_weights, row_standardise
+from econzoo.numerics import spectrum
 from econzoo.numerics.spillovers.factors import new_factors
 from econzoo.numerics.spillovers.pattern import analyse
 from econzoo.numerics.spillovers.solver import inverse_diagonal, multiply, solve

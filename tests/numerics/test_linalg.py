@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from econzoo.custom_steps.kernels import linalg
+from econzoo.numerics import linalg
 from support.proofs import z_limit
 
 MATRIX = np.array([[2.0, 0.6, -0.4], [0.6, 1.0, 0.3], [-0.4, 0.3, 3.0]])
