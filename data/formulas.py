@@ -4,9 +4,11 @@ A formula given to a factory is the user's own code. One from a saved result is 
 and column names and category labels are never evaluated.
 """
 
+import contextlib
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,6 +42,7 @@ from econzoo.data.tables import (
 __all__ = [
     "Design",
     "check_rank",
+    "incomplete_rows",
     "read_design",
     "read_response",
     "read_stored_design",
@@ -74,9 +77,10 @@ def _categories(table: pd.DataFrame, name: str) -> pd.Categorical:
     return pd.Categorical(values, categories=pd.Index(levels, dtype=object))
 
 
-def _clean_columns(
-    formula: Formula, names: Aliased, table: pd.DataFrame, allow_missing: bool, numbers_only: bool
-) -> pd.DataFrame:
+def _columns_used(
+    formula: Formula, names: Aliased, table: pd.DataFrame, numbers_only: bool
+) -> dict[str, bool]:
+    """Each column that the formula reads, and whether as numbers."""
     numeric: dict[str, bool] = {}
     for factor in dict.fromkeys(factor for term in formula for factor in term.factors):
         used: dict[str, bool] = {}
@@ -88,6 +92,13 @@ def _clean_columns(
             used = names.used_by(factor.expr, table, {*TRANSFORMS, *FUNCTIONS})
         for name, computed in used.items():
             numeric[name] = numeric.get(name, False) or computed
+    return numeric
+
+
+def _clean_columns(
+    formula: Formula, names: Aliased, table: pd.DataFrame, allow_missing: bool, numbers_only: bool
+) -> pd.DataFrame:
+    numeric = _columns_used(formula, names, table, numbers_only)
     columns = {
         name: numeric_column(table, names.column(name), allow_missing=allow_missing)
         if is_numeric
@@ -175,6 +186,18 @@ def _evaluate(
             )
     matrix[gaps] = np.nan
     return Design(matrix, terms)
+
+
+def incomplete_rows(terms: str, table: pd.DataFrame) -> np.ndarray:
+    """The rows that lack a value in some column that a right-hand side reads."""
+    lacking = np.zeros(len(table), dtype=bool)
+    with contextlib.suppress(FormulaicError, SyntaxError, RecursionError):  # read_design says why
+        names, formula = _parse(terms, table, is_response=False)
+        for name, is_numeric in _columns_used(formula, names, table, False).items():
+            column = names.column(name)
+            read = partial(numeric_column, allow_missing=True) if is_numeric else get_column
+            lacking |= np.asarray(pd.isna(read(table, column)))
+    return lacking
 
 
 def read_design(terms: str, table: pd.DataFrame, *, check: bool = True) -> Design:

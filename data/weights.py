@@ -164,6 +164,9 @@ def _from_bare(weights: Any, layout: Layout) -> tuple[list[Any], sparse.csr_arra
     if weights.dtype.kind not in "biuf":
         raise ValueError(f"The weights must be numbers, not of type {weights.dtype}.")
     seen = pd.unique(layout.unit_index)
+    starts = np.diff(layout.time_index) != 0
+    if starts.sum() < len(layout.periods) and (starts | (np.diff(layout.unit_index) > 0)).all():
+        seen = np.sort(seen)  # sorted within periods: a unit that enters late keeps its place
     ids = list(layout.units[seen])
     # Sorted "naturally" or as plain text: a user may have had either in mind.
     if (np.diff(seen) < 0).any() or ids != sorted(ids):

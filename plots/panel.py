@@ -1,6 +1,6 @@
 """Pictures of a spatial panel's impacts and impulse responses."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from econzoo.data.labels import first_few
 from econzoo.data.stored import Sampled
 from econzoo.functionals import panel
+from econzoo.functionals.panel.system import System
 from econzoo.plots.common import MAIN_COLOUR, SECOND_COLOUR, get_axes, interval, plain
 
 _COLOURS = {"direct": MAIN_COLOUR, "indirect": SECOND_COLOUR, "total": "#333333"}
@@ -31,6 +32,7 @@ def impacts(
     prob: float = 0.9,
     draws: int | None = None,
     ax: Axes | None = None,
+    terms: str | Sequence[str] | None = None,
 ) -> Axes:
     """Plot each regressor's direct, indirect and total impact, with central intervals.
 
@@ -46,13 +48,27 @@ def impacts(
     prob : float
         The probability of the intervals.
     ax : matplotlib.axes.Axes, optional
+    terms : str or list of str, optional
+        The terms to show, in order. By default, all but period dummies and columns that are
+        spatial lags of other terms or of the responses.
     """
     values = panel.impacts(idata, horizon=horizon, draws=draws)
+    if terms is None:
+        every, auxiliary = values["term"].to_numpy().tolist(), System(idata, 1).auxiliary_terms()
+        terms = [term for term in every if term not in auxiliary] or every
+    chosen = [
+        _choose(values, "term", term) for term in ([terms] if isinstance(terms, str) else terms)
+    ]
+    if not chosen:
+        raise ValueError("terms is empty. Name at least one, or leave it out.")
+    values = values.sel(term=chosen)
     if response is not None:
         values = values.sel(response=[_choose(values, "response", response)])
-    responses, terms = values["response"].to_numpy(), values["term"].to_numpy()
+    responses = values["response"].to_numpy()
     several = len(responses) > 1
-    rows = [plain(f"{term} on {name}" if several else term) for name in responses for term in terms]
+    rows = [
+        plain(f"{term} on {name}" if several else term) for name in responses for term in chosen
+    ]
     ax = get_axes(ax, (7.0, 1.6 + 0.5 * len(rows)))
     for offset, (kind, colour) in zip((-0.22, 0.0, 0.22), _COLOURS.items(), strict=True):
         low, mean, high = (

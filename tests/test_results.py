@@ -81,7 +81,7 @@ def test_data_overwritten_by_a_later_prediction_are_pointed_out(tmp_path):
             "constant_data": constants.assign(prices=prices),
             "posterior_predictive": groups["observed_data"],
         }
-        xr.DataTree.from_dict(groups | added).to_netcdf(tmp_path / "fit.nc")
+        xr.DataTree.from_dict(groups | added).to_netcdf(tmp_path / "fit.nc", engine="h5netcdf")
         with xr.open_datatree(tmp_path / "fit.nc") as saved:
             return saved.load()
 

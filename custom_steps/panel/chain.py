@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from econzoo.custom_steps.panel.kernels.coefficients import Free, Moments
 from econzoo.custom_steps.panel.kernels.covariances import (
@@ -13,10 +12,13 @@ from econzoo.custom_steps.panel.kernels.covariances import (
     Wisharts,
     precisions_of,
 )
-from econzoo.custom_steps.panel.kernels.gaps import Moves, update_gaps
+from econzoo.custom_steps.panel.kernels.gaps import update_gaps
 from econzoo.custom_steps.panel.kernels.jacobian import Spectrum
 from econzoo.custom_steps.panel.kernels.sweep import run_sweeps
-from econzoo.custom_steps.panel.problem import PanelProblem
+from econzoo.custom_steps.panel.kernels.updates import Walks
+from econzoo.custom_steps.panel.latent import error_slopes, factor_axes, gap_moves
+from econzoo.custom_steps.panel.periods import draw_period_effects, scale_parts
+from econzoo.custom_steps.panel.problem import PanelProblem, spill
 
 _KINDS = {"pooled": POOLED, "fixed": FIXED, "random": RANDOM}
 
@@ -30,35 +32,45 @@ class PanelChain:
     def __init__(self, problem: PanelProblem, walked: tuple[str, ...] = ()) -> None:
         self.panel, self.priors = panel, priors = problem.panel, problem.priors
         units, periods, size = panel.shape
-        heights = [size, size, panel.lags * size, len(priors.beta_sd), len(priors.effect_slope_sd)]
-        edges = np.cumsum(heights).tolist()
-        names = ("phi", "gamma", "beta", "effect_slope")
-        self.rows = {name: slice(edges[i], edges[i + 1]) for i, name in enumerate(names)}
-        self.coef = np.zeros((edges[-1], size))
+        self.rows = panel.rows
+        self.coef = np.zeros((self.rows["effect_slope_far"].stop, size))
         self.coef[:size] = -np.eye(size)
-        self.psi = np.zeros(size)
+        self.psi = np.zeros((2, size))
         self.covariances = priors.scales.copy()
         self.responses = panel.responses.copy()
-        self.move_psi = panel.spatial_error and "psi" not in walked
+        self.latent = np.zeros(panel.absent.shape)
+        self.period_effects = {group.name: np.zeros((periods, size)) for group in panel.groups}
+        move_psi = panel.spatial_error and "psi" not in walked
+        self.walks = Walks(
+            move_psi,
+            move_psi and panel.spatial is not None,
+            not panel.spatial_effects,
+            panel.spatial_effects and "effect_psi" not in walked,
+        )
         self.free = self._free_entries(walked)
         self.spectrum = Spectrum(
             panel.rule.nodes,
-            panel.rule.counts,
+            panel.counts,
+            panel.counts if panel.groups else panel.rule.counts,
             float(panel.copies),
             panel.full,
-            *priors.phi_bounds,
+            *(priors.phi_bounds if panel.spatial else (-1.0, 1.0)),
             panel.rule.lower,
             panel.lags if panel.corrected else 0,
             periods,
+            panel.eta_rows,
         )
         self.wisharts = Wisharts(
-            priors.degrees, priors.scales, _KINDS[panel.effects], units, periods
+            priors.degrees, priors.scales, _KINDS[panel.effects], units - len(panel.groups), periods
         )
 
         # Only the units that a gap reaches need their cross-products worked out again.
-        self.moves = self._gap_moves() if len(panel.gaps) else None
+        self.moves = gap_moves(panel, priors) if len(panel.gaps) else None
         self._changing = np.unique(self.moves.reached) if self.moves else np.empty(0, np.int64)
-        self._steady = _roots(np.delete(self._columns(), self._changing, axis=0))
+        if self.moves and panel.groups:  # a gap moves its period's mean
+            self._changing = np.arange(units)
+        columns = panel.without_periods(self._columns())
+        self._steady = _roots(np.delete(columns, self._changing, axis=0))
         self._refresh()
 
     def _free_entries(self, walked: tuple[str, ...]) -> Free:
@@ -66,15 +78,18 @@ class PanelChain:
         mean, precision = np.zeros((2, *self.coef.shape))
         mean[rows["beta"]] = priors.beta_mean
         precision[rows["beta"]] = priors.beta_sd**-2
+        precision[rows["theta"]] = priors.theta_sd**-2
+        precision[rows["eta"]] = np.tile(priors.eta_sd**-2, (panel.lags * panel.space_time, 1))
         precision[rows["effect_slope"]] = priors.effect_slope_sd**-2
+        precision[rows["effect_slope_far"]] = priors.effect_slope_far_sd**-2
         precision[rows["gamma"]] = np.tile(priors.gamma_sd**-2, (panel.lags, 1))
         precision[rows["phi"]] = priors.phi_sd**-2 if panel.full else 0.0
         held, normal, adjusted = 0, 1, 2
         kind = np.full(self.coef.shape, held)
         kind[rows["gamma"].start :] = normal
         if panel.corrected:
-            kind[rows["gamma"]] = adjusted
-        if panel.weights is not None:
+            kind[rows["gamma"]] = kind[panel.eta_rows[panel.eta_rows >= 0]] = adjusted
+        if panel.spatial:
             kind[rows["phi"]] = adjusted if panel.full else adjusted * np.eye(panel.shape[2])
         for name in set(walked) & set(rows):
             kind[rows[name]] = held
@@ -83,43 +98,23 @@ class PanelChain:
             at[0].copy(), at[1].copy(), mean[at], precision[at], int((kind == normal).sum())
         )
 
-    def _gap_moves(self) -> Moves:
-        gaps, units = self.panel.gaps, self.panel.shape[0]
-        # Single gaps, then all those of a unit's response at once, which moves its level.
-        firsts = np.flatnonzero(np.r_[True, np.diff(gaps[:, [0, 2]], axis=0).any(axis=1)])
-        ends = np.r_[firsts[1:], len(gaps)]
-        several, singles = ends - firsts > 1, np.arange(len(gaps))
-        chosen = sparse.diags_array(np.isin(np.arange(units), gaps[:, 0]).astype(float))
-        powers = [sparse.csr_array(power @ chosen) for power in self.panel.reach()]
-        pattern = sparse.csc_array(sum(powers[1:], powers[0]))
-        links = pattern.indices, np.repeat(np.arange(units), np.diff(pattern.indptr))
-        loadings = np.zeros((pattern.nnz, 3))
-        for k, power in enumerate(powers):
-            loadings[:, k] = power[links]
-        return Moves(
-            np.r_[singles, firsts[several]],
-            np.r_[singles + 1, ends[several]],
-            np.ascontiguousarray(gaps),
-            self.priors.gap_mean,
-            (gaps[:, 1] < self.panel.lags) / self.priors.gap_sd**2,
-            pattern.indptr.astype(np.int64),
-            pattern.indices.astype(np.int64),
-            loadings,
-        )
-
     def _columns(self) -> np.ndarray:
         """[G, controls], followed if the errors are spatial by [W G, 0]."""
         panel = self.panel
-        plain = panel.columns(self.responses)
+        regressors = panel.regressors.copy()
+        regressors[*panel.absent.cells.T] += self.latent @ panel.absent.loadings
+        plain = panel.columns(self.responses, regressors)
         controls = panel.controls(self.responses) - self.priors.control_centre
         controls = np.repeat(controls[:, None], panel.shape[1], axis=1)
-        near = [panel.spatial_lag(plain), np.zeros_like(controls)] if panel.spatial_error else []
+        near = [panel.spatial_lag(plain), np.zeros_like(controls)] if panel.filtered else []
         return np.concatenate([plain, controls, *near], axis=2)
 
     def _refresh(self) -> None:
         columns = self._columns()
         self._changing_columns = columns[self._changing]
-        roots = _roots(self._changing_columns, self._steady)
+        self._period_means = self.panel.period_means(columns)
+        columns = self.panel.without_periods(columns)
+        roots = _roots(columns[self._changing], self._steady)
         self.moments = Moments(roots, roots.transpose(0, 2, 1) @ roots)
         self._means = np.ascontiguousarray(columns.mean(axis=1).T)
 
@@ -128,11 +123,14 @@ class PanelChain:
         for name in self.rows.keys() & values.keys():
             value = np.asarray(values[name])
             matrix = np.diag(value) if name == "phi" and not self.panel.full else value
-            self.coef[self.rows[name]] = matrix.reshape(-1, self.psi.size)
+            self.coef[self.rows[name]] = matrix.reshape(-1, self.coef.shape[1])
         self.psi[:] = values.get("psi", 0.0)
+        self.psi[1] = values.get("effect_psi", self.psi[0])
+        self.period_effects = {name: np.array(values[name]) for name in self.period_effects}
         self.covariances[:] = values["error_cov"], values.get("effect_cov", self.priors.scales[1])
         if self.moves is not None:
             self.responses[*self.panel.gaps.T] = values["y_missing"]
+            self.latent = np.array(values.get("x_missing", self.latent))
             self._refresh()
 
     def advance(
@@ -143,28 +141,29 @@ class PanelChain:
         The gaps move first, then the parameters, and only then are the effects drawn. Gaps
         change the cross-products, so with them there is one draw at a time.
         """
-        panel, size, values = self.panel, self.psi.size, {}
+        panel, size, values = self.panel, self.coef.shape[1], {}
         if self.moves is not None:
-            missing = self.responses[*panel.gaps.T]
-            update_gaps(rng, missing, *self.gap_terms(), self.moves)
-            self.responses[*panel.gaps.T] = missing
-            self._refresh()
-            values["y_missing"], draws = missing[None], 1
+            values, draws = self._move_gaps(rng), 1
         state = self.coef, self.psi, self.covariances
         given = self.moments, self.free, self.spectrum, self.wisharts, self._means
         first_control = self.rows["effect_slope"].start
         coef, psi, covariances, effects, accepted = run_sweeps(
-            rng, *state, *given, first_control, self.move_psi, sweeps, draws
+            rng, *state, *given, first_control, self.walks, sweeps, draws
         )
         values |= {name: coef[:, at] for name, at in self.rows.items() if at.stop > at.start}
-        if panel.weights is None:
+        if not panel.spatial:
             del values["phi"]
         elif not panel.full:
             values["phi"] = values["phi"].diagonal(axis1=1, axis2=2)
-        if panel.lags:
-            values["gamma"] = values["gamma"].reshape(draws, panel.lags, size, size)
+        for name in values.keys() & {"gamma", "eta", "effect_slope_far"}:
+            values[name] = values[name].reshape(draws, panel.lags, size, size)
         if panel.spatial_error:
-            values["psi"] = psi
+            values["psi"] = psi[:, 0]
+        if panel.spatial_effects:
+            values["effect_psi"] = psi[:, 1]
+        for group, means in zip(panel.groups, self._period_means, strict=True):
+            drawn = draw_period_effects(rng, panel, group, means, (coef, psi, covariances), effects)
+            values[group.name], self.period_effects[group.name] = drawn, drawn[-1]
         values["error_cov"] = covariances[:, 0]
         if panel.effects == "random":
             values["effect_cov"] = covariances[:, 1]
@@ -173,29 +172,36 @@ class PanelChain:
         return values, accepted
 
     def gap_terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The errors, their slopes in a response, and those times a unit's precision."""
-        (units, periods, size), lags, coef = self.panel.shape, self.panel.lags, self.coef
-        filtered = np.vstack([coef, -coef * self.psi]) if self.panel.spatial_error else coef
+        """The errors, their slopes in each latent value, and those times a unit's precision."""
+        (units, periods, size), coef, columns = self.panel.shape, self.coef, self._changing_columns
         errors = np.zeros((units, periods, size))
-        errors[self._changing] = -self._changing_columns @ filtered
-
-        slopes = np.zeros((lags + periods, size, 3, periods, size))
-        now, phi = np.arange(periods), coef[self.rows["phi"]]
-        slopes[lags + now, :, 0, now] = np.eye(size)
-        for lag, gamma in enumerate(coef[self.rows["gamma"]].reshape(lags, size, size), start=1):
-            slopes[lags + now - lag, :, 0, now] = -gamma
-        slopes[lags + now, :, 1, now] = -phi
-        slopes[:, :, 1:] -= slopes[:, :, :2] * self.psi
-        if self.panel.has_controls:
-            powers = 1 if self.panel.weights is None else 2
-            initial = coef[self.rows["effect_slope"]][: powers * lags * size]
-            for k, slope in enumerate(initial.reshape(powers, lags, size, 1, size)):
-                slopes[:lags, :, k] -= slope
-
+        errors[self._changing] = -columns[..., : len(coef)] @ coef
+        if self.panel.filtered:
+            errors[self._changing] += spill(columns[..., len(coef) :] @ coef, *self.psi)
+        for name, members, eigenvalue in self.panel.groups:
+            errors[members] -= scale_parts(self.period_effects[name], 1 - eigenvalue * self.psi)
+        slopes = error_slopes(self.panel, coef, self.psi)
         within, between = precisions_of(self.covariances, self.wisharts)
         weighted = slopes @ within + slopes.mean(axis=3, keepdims=True) @ (between - within)
-        flat = (lags + periods, size, 3, periods * size)
+        flat = (*slopes.shape[:3], periods * size)
         return errors.reshape(units, -1), slopes.reshape(flat), weighted.reshape(flat)
+
+    def _move_gaps(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        panel, (count, factors) = self.panel, self.panel.absent.shape
+        rotation, own, _ = factor_axes(panel, self.coef)
+        start = self.latent @ rotation
+        values = np.r_[self.responses[*panel.gaps.T], start.ravel()]
+        update_gaps(rng, values, *self.gap_terms(), self.moves)
+        self.responses[*panel.gaps.T] = values[: len(panel.gaps)]
+        end, (units, periods) = (
+            values[len(panel.gaps) :].reshape(count, factors),
+            panel.absent.cells.T,
+        )
+        self.responses[units, panel.lags + periods] += (end - start) @ own
+        self.latent = end @ rotation.T
+        self._refresh()
+        drawn = {"y_missing": self.responses[*panel.gaps.T][None]}
+        return drawn | ({"x_missing": self.latent[None]} if self.latent.size else {})
 
 
 def _roots(columns: np.ndarray, earlier: np.ndarray | None = None) -> np.ndarray:

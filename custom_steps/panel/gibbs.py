@@ -15,14 +15,14 @@ class PanelGibbs(BatchedStep):
 
     Plain ``pm.sample`` picks it for a model from `econzoo.models.spatial_panel`. A sweep
     works on small cross-product matrices, so its cost does not grow with the units. It needs
-    no tuning. ``acceptance_rate`` is that of ``psi``, and 1 in a model without it.
+    no tuning. ``acceptance_rate`` is that of ``psi``, or else of ``effect_psi``, or else 1.
 
     Parameters
     ----------
     vars : list of variables, optional
         All the model's free variables, which is the default.
     sweeps : int, optional
-        Sweeps over the parameters per draw. By default 2, or 6 with spatial errors.
+        Sweeps over the parameters per draw. By default 2, or 6 with spatial errors or effects.
     model : pymc.Model, optional
     """
 
@@ -36,7 +36,7 @@ class PanelGibbs(BatchedStep):
 
     def prepare(self) -> None:
         self.chain = PanelChain(self.problem)
-        self.sweeps = int(self._asked_sweeps or (6 if self.problem.panel.spatial_error else 2))
+        self.sweeps = int(self._asked_sweeps or (6 if self.problem.panel.filtered else 2))
 
     def start(self) -> Values:
         panel, priors, rng = self.problem.panel, self.problem.priors, self.rng
@@ -44,20 +44,29 @@ class PanelGibbs(BatchedStep):
         lower, upper = priors.phi_bounds
         lower = max(lower, min(-1.0, upper - 1.0))
         phi = lower + (upper - lower) * rng.uniform(0.1, 0.9, size)
+        phi *= panel.spatial is not None
         # Each lag gets a share of what phi leaves of the stationary region.
         gamma = rng.uniform(-0.5, 0.5, size) * (1 - np.maximum(phi, phi / panel.rule.lower))
+        beta = priors.beta_mean.copy()
+        beta[[lagged.term for lagged in panel.lagged_terms]] = 0.0
         spread = np.exp(rng.normal(size=(2, 1, 1)))
         candidates = {
-            "beta": priors.beta_mean,
+            "beta": beta,
+            "theta": np.zeros_like(priors.theta_sd),
             "phi": np.diag(phi) if panel.full else phi,
             "psi": rng.uniform(-0.8, 0.8, size),
             "gamma": np.tile(np.diag(gamma) / max(panel.lags, 1), (panel.lags, 1, 1)),
+            "eta": np.zeros((panel.lags, size, size)),
             "effect_slope": np.zeros_like(priors.effect_slope_sd),
+            "effect_slope_far": np.zeros((panel.lags, size, size)),
             "error_cov": priors.scales[0] * spread[0],
             "effect_cov": priors.scales[1] * spread[1],
             "effect": np.zeros((panel.shape[0], size)),
             "y_missing": rng.normal(priors.gap_mean, priors.gap_sd),
+            "x_missing": np.zeros(panel.absent.shape),
         }
+        candidates["effect_psi"] = candidates["psi"] / 2
+        candidates |= {group.name: np.zeros(panel.shape[1:]) for group in panel.groups}
         return {rv.name: candidates[rv.name] for rv in self.model.free_RVs}
 
     def load(self, values: Values) -> None:

@@ -41,9 +41,9 @@ class PanelConjugate(ChainStep):
 
 def paper_steps(model: pm.Model) -> list[Any]:
     """Gibbs draws of the conjugate blocks, and Metropolis for the spillovers given them."""
-    # Lancaster's term, which comes with fixed effects, takes gamma out of the conjugate family.
+    # Lancaster's term, which comes with fixed effects, takes the lags out of the conjugate family.
     fixed = "effect" in model.named_vars and "effect_cov" not in model.named_vars
-    names = ("phi", "psi", "gamma") if fixed else ("phi", "psi")
+    names = ("phi", "psi", "gamma", "eta") if fixed else ("phi", "psi", "effect_psi")
     walked = [rv for rv in model.free_RVs if rv.name in names]
     others = [rv for rv in model.free_RVs if rv.name not in names]
     walk = [GuidedWalkMetropolis(walked, scale=0.1, model=model)] if walked else []

@@ -1,10 +1,24 @@
-"""Production in the United States, from plm's Produc and libpysal's map of the states."""
+"""Panels of the United States, from plm's Produc and Cigar and libpysal's map of the states."""
 
 from typing import Any
 
 import pandas as pd
 
 from econzoo.data.examples.r_data import read_rdataset
+
+
+def _map() -> Any:
+    try:
+        import geopandas
+    except ImportError:
+        raise ImportError(
+            "This example's map needs geopandas. Install econzoo's 'examples' extra."
+        ) from None
+    from libpysal import examples
+
+    shapes = geopandas.read_file(examples.get_path("us48.shp"))
+    shapes = shapes.rename(columns={"STATE_NAME": "state", "STATE_ABBR": "code"})
+    return shapes.set_index("state")[["code", "geometry"]].sort_index()
 
 
 def load_us_states() -> tuple[pd.DataFrame, Any]:
@@ -19,17 +33,41 @@ def load_us_states() -> tuple[pd.DataFrame, Any]:
     shapes : geopandas.GeoDataFrame
         The map, indexed by ``state``. As ``weights=`` it gives queen contiguity.
     """
-    try:
-        import geopandas
-    except ImportError:
-        raise ImportError(
-            "This example's map needs geopandas. Install econzoo's 'examples' extra."
-        ) from None
-    from libpysal import examples
-
+    shapes = _map()
     states = read_rdataset("plm", "Produc")
     names = states["state"].str.replace("_", " ").str.title()
     states["state"] = names.replace("Tennesse", "Tennessee")
-    shapes = geopandas.read_file(examples.get_path("us48.shp"))
-    shapes = shapes.rename(columns={"STATE_NAME": "state", "STATE_ABBR": "code"})
-    return states, shapes.set_index("state")[["code", "geometry"]].sort_index()
+    return states, shapes
+
+
+def load_cigarettes() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Cigarette sales in 45 states and the capital from 1963 to 1992 (Baltagi and Levin 1992).
+
+    Returns
+    -------
+    cigarettes : pandas.DataFrame
+        One row per ``state`` and ``year``, with packs per head (``sales``), the price of a pack
+        (``price``), the lowest in adjoining states (``pimin``), disposable income per head
+        (``ndi``), the consumer price index (``cpi``) and the population (``pop``, ``pop16``).
+        ``real_price`` and ``real_income`` are divided by the index.
+    weights : pandas.DataFrame
+        Queen contiguity, with the District of Columbia joined to Maryland and Virginia.
+    """
+    from libpysal.weights import Queen
+
+    shapes, capital = _map(), "District of Columbia"
+    matrix, names = Queen.from_dataframe(shapes, use_index=True).full()
+    # The table numbers the 50 states and the capital in alphabetical order.
+    every = sorted([*names, "Alaska", "Hawaii", capital])
+    weights = pd.DataFrame(matrix, names, names).reindex(index=every, columns=every, fill_value=0.0)
+    weights.loc[capital, ["Maryland", "Virginia"]] = 1.0
+    weights.loc[["Maryland", "Virginia"], capital] = 1.0
+    table = read_rdataset("plm", "Cigar")
+    table = table.assign(
+        state=[every[code - 1] for code in table["state"]],
+        year=table["year"] + 1900,
+        real_price=table["price"] / table["cpi"],
+        real_income=table["ndi"] / table["cpi"],
+    )
+    present = list(table["state"].unique())
+    return table, weights.loc[present, present]

@@ -51,6 +51,11 @@ def _matrix(name: str, value: Any, size: int) -> np.ndarray:
     return value if value.ndim == 2 else np.diag(np.broadcast_to(value, size))
 
 
+def _by_lag(name: str, value: Any, size: int) -> list[np.ndarray]:
+    each = [] if value is None else value if np.ndim(value) == 3 else [value]
+    return [_matrix(name, matrix, size) for matrix in each]
+
+
 def _spillover(name: str, weights: Any, matrix: np.ndarray) -> Any:
     """Solves Y = W Y M + R."""
     if np.abs(np.linalg.eigvals(matrix)).max() >= 1:
@@ -76,6 +81,9 @@ def simulate_panel(
     random_seed: Seed = None,
     units: int | None = None,
     periods: int | None = None,
+    theta: ArrayLike | None = None,
+    eta: Any = None,
+    time_effect_sd: float = 0.0,
 ) -> SimulatedPanel:
     """Simulate responses on a square grid, with standard normal regressors.
 
@@ -92,13 +100,19 @@ def simulate_panel(
         A float or a vector is the diagonal. ``effect_cov=0`` gives a pooled panel.
     gamma : float, vector, matrix or array of shape (lag, source, response), optional
     random_seed : int, Generator or SeedSequence, optional
+    units, periods : int, optional
+        The same as ``n_units`` and ``n_periods``.
+    theta : array of shape (term, response), optional
+        The slopes of the regressors' spatial lags.
+    eta : optional
+        Those of the lagged responses' spatial lags, in the shape of ``gamma``.
+    time_effect_sd : float
+        The spread of normal period effects.
 
     Examples
     --------
     >>> simulate_panel(random_seed=1).data.shape
     (490, 8)
-    units, periods : int, optional
-        The same as ``n_units`` and ``n_periods``.
     """
     n_units = either_name("n_units", n_units, "units", units, 49)
     n_periods = either_name("n_periods", n_periods, "periods", periods, 10)
@@ -118,8 +132,14 @@ def simulate_panel(
     )
     effect_cov = _EFFECT_COV[:size, :size] if effect_cov is None else effect_cov
     effect_cov = _matrix("effect_cov", effect_cov, size)
-    each_lag = [] if gamma is None else gamma if np.ndim(gamma) == 3 else [gamma]
-    gammas = [_matrix("gamma", matrix, size) for matrix in each_lag]
+    gammas, etas = _by_lag("gamma", gamma, size), _by_lag("eta", eta, size)
+    if etas and len(etas) != len(gammas):
+        raise ValueError("eta must have as many lags as gamma.")
+    near_slopes = np.zeros_like(beta) if theta is None else np.array(theta, dtype=float)
+    if near_slopes.shape != beta.shape:
+        raise ValueError(f"theta must have the shape of beta, {beta.shape}.")
+    if not time_effect_sd >= 0:
+        raise ValueError(f"time_effect_sd must be zero or more, not {time_effect_sd!r}.")
     if np.ndim(psi) > 1:
         raise ValueError("psi must be a number, or one for each response.")
     error_spillover = _matrix("psi", 0.0 if psi is None else psi, size)
@@ -135,11 +155,14 @@ def simulate_panel(
     rng = np.random.default_rng(random_seed)
     effect = rng.multivariate_normal(np.zeros(size), effect_cov, n_units, check_valid="raise")
     kept = n_periods + len(gammas)
-    xs, ys = [], [np.zeros((n_units, size))] * len(gammas)
+    xs, shocks, ys = [], [], [np.zeros((n_units, size))] * len(gammas)
     for _ in range(kept + _BURN_IN * bool(gammas)):
         x = rng.standard_normal((n_units, len(beta)))
         noise = rng.multivariate_normal(np.zeros(size), error_cov, n_units, check_valid="raise")
         past = sum(ys[-lag] @ matrix for lag, matrix in enumerate(gammas, start=1))
+        near = sum(ys[-lag] @ matrix for lag, matrix in enumerate(etas, start=1)) + x @ near_slopes
+        shocks.append(rng.normal(0.0, time_effect_sd, size) if time_effect_sd else np.zeros(size))
+        past += standardised @ near + shocks[-1]
         xs.append(x)
         ys.append(respond(past + x @ beta + spread(effect + noise)))
 
@@ -154,6 +177,12 @@ def simulate_panel(
         truth["psi"] = error_spillover.diagonal()
     if gammas:
         truth["gamma"] = np.array(gammas)
+    if etas:
+        truth["eta"] = np.array(etas)
+    if theta is not None:
+        truth["theta"] = near_slopes
+    if time_effect_sd:
+        truth["time_effect"] = np.array(shocks[-n_periods:])
     if effect_cov.any():
         truth |= {"effect_cov": effect_cov, "effect": effect}
     truth = {name: np.array(value) for name, value in truth.items()}

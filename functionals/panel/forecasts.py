@@ -1,5 +1,8 @@
 """Forecasts of the panel's responses for the periods after the sample."""
 
+import warnings
+from collections.abc import Iterator
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -44,7 +47,10 @@ def _future(system: System, data: pd.DataFrame) -> tuple[np.ndarray, pd.Index]:
     if (absent := np.argwhere(np.isnan(layout.to_grid(np.zeros(len(table)))))).size:
         cells = ((layout.units[i], layout.periods[t]) for i, t in absent)
         raise ValueError(f"The table has no row for {first_few(cells)}. Every unit needs one.")
-    values = term_values(list(system.labels("term")), system.settings["terms"], table)
+    terms = system.labels("term").tolist()
+    # Columns of W Y's lags follow from the path, so the table need not have them.
+    table = table.assign(**{terms[k]: 0.0 for k in system.lagged_terms})
+    values = term_values(terms, system.settings["terms"], table)
     return layout.to_grid(values)[order], layout.periods
 
 
@@ -71,7 +77,8 @@ def forecast(
         Without ``data``: how many periods to forecast (by default 1), with the regressors
         held at their last values.
     noise : bool
-        False leaves out future innovations, and gives each draw's expected path.
+        False leaves out future innovations, and gives each draw's expected path. Period effects
+        stay at their last values, and with noise wander from there as much as they have done.
     draws : int, optional
         Use this many evenly spaced draws of each chain.
     random_seed : int or numpy.random.Generator, optional
@@ -99,7 +106,8 @@ def forecast(
         periods = {"time": labels}
 
     count = system.count
-    beta = system.draws("beta", "term", "response") if has_terms else np.empty((count, 0, size))
+    beta, theta = system.slopes()
+    beta[:, system.lagged_terms] = 0.0
     pooled = system.settings["effects"] == "pooled"
     effect = np.zeros((count, 1, size)) if pooled else system.draws("effect", "unit", "response")
     roots = np.zeros((count, size, size))
@@ -109,13 +117,89 @@ def forecast(
 
     rng, multiplier = np.random.default_rng(random_seed), Multiplier(system.weights)
     paths = np.empty((count, units, regressors.shape[1], size))
+    lasting = _lasting_effects(system, multiplier, effect)
+    periodic = _period_effects(system, paths.shape[2], rng if noise else None)
     for s in when_slow(range(count), "Forecasts", progressbar):
         recent[*places.T] = latent[s]
-        errors = effect[s, :, None] + rng.standard_normal(paths.shape[1:]) @ roots[s].T
-        matrices = system.phi[s], system.psi[s], system.gamma[s]
-        paths[s] = multiplier.run(recent, regressors @ beta[s], errors, *matrices)
+        errors = next(lasting)[:, None] + rng.standard_normal(paths.shape[1:]) @ roots[s].T
+        mean = regressors @ beta[s] + multiplier.near(regressors @ theta[s])
+        mean += sum(members[:, None, None] * path[s] for members, path in periodic)
+        matrices = system.phi[s], system.psi[s], system.gamma[s], system.eta[s]
+        paths[s] = multiplier.run(recent, mean, errors, *matrices)
     labelled = system.label(paths, unit=system.units, **periods, response=system.responses)
     return labelled.rename("forecast")
+
+
+def _period_effects(
+    system: System, steps: int, rng: np.random.Generator | None
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each group's members, and its period effects as a random walk from the last."""
+    linked = (
+        np.ones(len(system.units), bool) if system.weights is None else system.weights.sum(1) > 0
+    )
+    groups: list[tuple[np.ndarray, np.ndarray]] = []
+    for name, members in zip(
+        system.settings.get("time_effects", ()), (linked, ~linked), strict=False
+    ):
+        past = system.draws(name, "time", "response")
+        path, changes = np.repeat(past[:, -1:], steps, axis=1), np.diff(past, axis=1)
+        if not groups and rng is not None:  # the same mix of past changes for every group
+            mix = rng.standard_normal((system.count, steps, changes.shape[1]))
+        if rng is not None:
+            path += (mix @ changes).cumsum(axis=1) / np.sqrt(max(changes.shape[1], 1))
+        groups.append((members, path))
+    return groups
+
+
+def _regressor_means(system: System) -> Iterator[np.ndarray]:
+    """Each draw's (unit, term) means over the sample, which differ only through absent rows."""
+    constants, means = system.result.constants, np.empty((len(system.units), 0))
+    if "regressors" in constants:
+        means = constants["regressors"].to_numpy().mean(axis=1)
+    if "x_missing" not in system.result:
+        yield from repeat(means)
+    loadings = constants["absent_loadings"].to_numpy() / len(system.labels("time"))
+    for latent in system.draws("x_missing", "absent", "factor"):
+        moved = means.copy()
+        np.add.at(moved, constants["absent_position"].to_numpy()[:, 0], latent @ loadings)
+        yield moved
+
+
+def _lasting_effects(
+    system: System, multiplier: Multiplier, effect: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Each draw's effects, with what the neighbours' mean errors add under spatial effects."""
+    if not system.settings.get("spatial_effects"):
+        yield from effect
+        return
+    constants, (beta, theta), lags = system.result.constants, system.slopes(), system.lags
+    beta[:, system.lagged_terms] = 0.0
+    responses, periods = constants["all_y"].to_numpy().copy(), len(system.labels("time"))
+    means = _regressor_means(system)
+    gaps, latent = np.empty((0, 3), dtype=int), np.empty((system.count, 0))
+    if "gap_position" in constants and "y_missing" in system.result:
+        gaps, latent = constants["gap_position"].to_numpy(), system.draws("y_missing", "gap")
+    # Islands are no one's neighbours, so their period effects never count.
+    level = np.zeros_like(system.psi)
+    if system.settings["time_effects"]:
+        level = system.draws("time_effect", "time", "response").mean(axis=1)
+    spillover = system.draws("effect_psi", "response") if "effect_psi" in system.result else None
+    if spillover is None:
+        warnings.warn(
+            "This result has no draws of 'effect_psi', so each unit's mean error stands in for its "
+            "effect. Add it to pm.sample's var_names for closer forecasts.",
+            UserWarning,
+            stacklevel=3,
+        )
+    for s in range(system.count):
+        responses[*gaps.T], regressors = latent[s], next(means)
+        now, *past = (responses[:, lags - k : lags - k + periods].mean(1) for k in range(lags + 1))
+        errors = now - multiplier.near(now @ system.phi[s] + regressors @ theta[s]) - level[s]
+        errors -= regressors @ beta[s] + multiplier.carried(past, system.gamma[s], system.eta[s])
+        if spillover is None:
+            yield errors - multiplier.near(errors) * system.psi[s]
+        else:
+            yield effect[s] + multiplier.near(errors) * (spillover[s] - system.psi[s])
 
 
 def _recent(system: System) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.polynomial.polynomial import polyval
 
 from econzoo.data.arguments import check_choice, check_count, check_flag
 from econzoo.data.labels import match_labels
@@ -30,9 +31,8 @@ def _radius(system: System, progressbar: bool) -> np.ndarray:
     size = len(system.responses)
     radius, order = np.zeros(system.count), size * system.lags
     for node in when_slow(system.nodes if system.lags else [], "Stability", progressbar):
-        first = system.gamma.reshape(-1, order, size) @ np.linalg.inv(
-            system.identity - node * system.phi
-        )
+        first = (system.gamma + node * system.eta).reshape(-1, order, size)
+        first = first @ np.linalg.inv(system.identity - node * system.phi)
         companion = first @ np.eye(size, order) + np.eye(order, k=size)
         radius = np.maximum(radius, np.abs(np.linalg.eigvals(companion)).max(axis=1))
     return radius
@@ -69,6 +69,18 @@ def stability(idata: Sampled, *, draws: int | None = None, progressbar: bool = T
     return xr.Dataset({"radius": radius, "stable": radius < 1}, attrs={"probability": probability})
 
 
+def _slopes_by_power(system: System) -> np.ndarray:
+    """What a rise in each term adds, by the power of W, through its own and its lags' columns."""
+    slopes = system.slopes()
+    links = np.zeros((slopes.shape[2],) * 2)
+    for term, base, factor in system.spatial_terms():
+        links[base, term] = factor
+    powers = [slopes[0], slopes[1] + links @ slopes[0]]
+    while (further := links @ powers[-1]).any() and len(powers) <= len(links):
+        powers.append(further)
+    return np.array(powers)
+
+
 def impacts(
     idata: Sampled, *, horizon: str = "short", draws: int | None = None, progressbar: bool = True
 ) -> xr.Dataset:
@@ -90,14 +102,15 @@ def impacts(
     xarray.Dataset
         Over chain, draw, term and response. ``direct`` is the effect on a unit of a rise of 1 in
         its own regressor, feedback included. ``total`` is that of a rise in every unit, and
-        ``indirect`` is the difference. All pass through the other equations, where they can.
+        ``indirect`` is the difference. All pass through the other equations, where they can, and
+        through the regressor's spatial lag.
     """
     check_choice("horizon", horizon, ("short", "long"))
     system = System(idata, draws)
     terms = system.labels("term")
     if not (kept := terms != "Intercept").any():
         raise ValueError("This model has no regressors. See impulse_response for its spillovers.")
-    beta = system.draws("beta", "term", "response")[:, kept]
+    slopes, near = _slopes_by_power(system)[:, :, kept], system.phi.copy()
     remaining = np.tile(system.identity, (system.count, 1, 1))
     stable = np.ones(system.count, dtype=bool)
     if horizon == "long":
@@ -111,17 +124,21 @@ def impacts(
                 stacklevel=2,
             )
         remaining[stable] -= system.gamma[stable].sum(axis=1)
+        near[stable] += system.eta[stable].sum(axis=1)
 
     def at(node: Any) -> np.ndarray:
-        return beta @ np.linalg.inv(remaining - node * system.phi)
+        return polyval(node, slopes) @ np.linalg.inv(remaining - node * near)
 
     direct, total = system.mean_diagonal(at), system.mean_row_sum(at)
     if total is None:
         total, multiplier = np.empty_like(direct), Multiplier(system.weights)
+        reached = [np.ones(len(system.units))]
+        for _ in slopes[1:]:
+            reached.append(multiplier.near(reached[-1]))
         for s in when_slow(range(system.count), "Impacts", progressbar):
             inverse = np.linalg.inv(remaining[s])
-            everywhere = np.broadcast_to(beta[s] @ inverse, (len(system.units), *beta.shape[1:]))
-            total[s] = multiplier.solver(system.phi[s] @ inverse)(everywhere).mean(axis=0)
+            everywhere = np.tensordot(np.transpose(reached), slopes[:, s] @ inverse, 1)
+            total[s] = multiplier.solver(near[s] @ inverse)(everywhere).mean(axis=0)
     if not stable.all():
         direct[~stable] = total[~stable] = np.nan
         warnings.warn(
@@ -143,8 +160,8 @@ def _paths(
         solve = multiplier.solver(system.phi[s])
         path = [solve(multiplier.solver(np.diag(system.psi[s]))(origin[:, None, None] * shocks[s]))]
         for _ in range(steps):
-            pairs = zip(reversed(path), system.gamma[s], strict=False)
-            path.append(solve(sum((y @ gamma for y, gamma in pairs), np.zeros_like(path[0]))))
+            carried = multiplier.carried(reversed(path), system.gamma[s], system.eta[s])
+            path.append(solve(carried + np.zeros_like(path[0])))
         yield np.swapaxes(path, 1, 2)
 
 
@@ -205,7 +222,7 @@ def impulse_response(
 
     def at(node: Any) -> np.ndarray:
         inverse = np.linalg.inv(system.identity - node * system.phi)
-        moves = np.swapaxes(system.gamma @ inverse[:, None], 0, 1)
+        moves = np.swapaxes((system.gamma + node * system.eta) @ inverse[:, None], 0, 1)
         path = [(shocks / (1 - node * system.psi[:, None])) @ inverse]
         for _ in range(steps):
             pairs = zip(reversed(path), moves, strict=False)

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from econzoo.data.stored import SPARSE_PARTS
 from econzoo.functionals.results import read_result
+from econzoo.models.panel.checks import ROUNDING
+from econzoo.models.panel.recognition import spans_periods, spatial_terms
 
 
 class System:
-    """The matrices Phi, Psi and Gamma of every draw, with zeros where the model has none."""
+    """The matrices Phi, Psi, Gamma and Eta of every draw, with zeros where the model has none."""
 
     def __init__(self, idata: Any, draws: int | None) -> None:
         self.result = result = read_result(idata, "spatial_panel", draws)
@@ -25,8 +28,9 @@ class System:
         self.phi = np.zeros((self.count, size, size))
         self.psi = np.zeros((self.count, size))
         self.gamma = np.zeros((self.count, 0, size, size))
-        if settings["spatial"] is not None:
+        if f"weights_{SPARSE_PARTS[0]}" in result.constants:
             self.weights = result.sparse("weights", len(self.units))
+        if settings["spatial"] is not None:
             full = settings["spatial"] == "full"
             phi = self.draws("phi", *["source"] * full, "response")
             self.phi = phi if full else phi[:, None] * self.identity
@@ -34,6 +38,13 @@ class System:
             self.psi = self.draws("psi", "response")
         if self.lags:
             self.gamma = self.draws("gamma", "lag", "source", "response")
+        self.eta = np.zeros_like(self.gamma)
+        if settings.get("space_time"):
+            self.eta = self.draws("eta", "lag", "source", "response")
+        # Columns of W Y's lags have their slopes in eta, and are no regressors.
+        self.lagged_terms = [term for term, *_ in settings.get("lagged_terms", ())]
+        for term, lag, source in settings.get("lagged_terms", ()):
+            self.eta[:, lag - 1, source] = self.draws("beta", "term", "response")[:, term]
         real, imaginary, self.counts = result.constants["spectrum"].to_numpy().T
         self.nodes = real + 1j * imaginary if imaginary.any() else real
 
@@ -48,6 +59,33 @@ class System:
         if set(dims) <= set(value.dims):  # what pm.do set may have other names
             value = value.transpose("chain", "draw", *dims)
         return value.to_numpy().reshape(self.count, *value.shape[2:])
+
+    def slopes(self) -> np.ndarray:
+        """The slopes of X and of W X, as (power of W, sample, term, response)."""
+        terms = self.labels("term").tolist()
+        slopes = np.zeros((2, self.count, len(terms), len(self.responses)))
+        if terms:
+            slopes[0] = self.draws("beta", "term", "response")
+        if durbin := [terms.index(term) for term in self.labels("durbin_term")]:
+            slopes[1][:, durbin] = self.draws("theta", "durbin_term", "response")
+        return slopes
+
+    def spatial_terms(self) -> list[tuple[int, int, float]]:
+        """Each term that is a multiple of another's spatial lag, that other, and the factor."""
+        if "spatial_terms" in self.settings or self.weights is None:
+            return list(self.settings.get("spatial_terms", ()))
+        regressors = self.result.constants["regressors"].to_numpy()  # format 1 did not look
+        return list(spatial_terms(regressors, np.ones(regressors.shape[:2], bool), self.weights))
+
+    def auxiliary_terms(self) -> set[str]:
+        """Period dummies, and columns that are spatial lags: their impacts mean nothing."""
+        regressors = self.result.constants["regressors"].to_numpy()
+        sizes = np.abs(regressors).max(axis=(0, 1))
+        found = np.ptp(regressors, axis=0).max(axis=0) <= ROUNDING * sizes
+        if not spans_periods(regressors[:1, :, found]):
+            found &= (np.abs(regressors[0]) > ROUNDING * sizes).sum(axis=0) == 1
+        found[[*self.lagged_terms, *(term for term, *_ in self.spatial_terms())]] = True
+        return set(self.labels("term")[found].tolist())
 
     def label(self, values: np.ndarray, **coords: Any) -> xr.DataArray:
         """(sample, ...) values, with chain, draw and the given dimensions."""

@@ -13,11 +13,11 @@ from econzoo.models.panel.stable import is_stable
 from econzoo.numerics.log_determinant import SpectralRule
 
 
-def log_determinant(values: Tensor, rule: SpectralRule) -> Tensor:
+def log_determinant(values: Tensor, rule: SpectralRule, counts: np.ndarray) -> Tensor:
     """The sum of log|I - value W| over a vector of values."""
     real, imaginary = rule.nodes.real[:, None], rule.nodes.imag[:, None]
     squares = (1 - real * values) ** 2 + (imaginary * values) ** 2
-    return 0.5 * (rule.counts[:, None] * pt.log(squares)).sum()
+    return 0.5 * (counts[:, None] * pt.log(squares)).sum()
 
 
 def _blocks(rule: SpectralRule) -> np.ndarray:
@@ -31,10 +31,15 @@ def _kron(blocks: np.ndarray, matrix: Tensor, size: int) -> Tensor:
     return product.reshape((count, width * size, width * size))
 
 
-def _lancaster(panel: Panel, inverses: Tensor, gamma: Tensor, width: int) -> Tensor:
-    (_, periods, size), lags, counts = panel.shape, panel.lags, panel.rule.counts
-    identity = np.eye(width)[None]
-    first = pt.concatenate([_kron(identity, gamma[lag], size) @ inverses for lag in range(lags)], 1)
+def _lancaster(
+    panel: Panel, inverses: Tensor, given: dict[str, Tensor], blocks: np.ndarray
+) -> Tensor:
+    (_, periods, size), lags, counts = panel.shape, panel.lags, panel.counts
+    width = blocks.shape[1]
+    moves = [_kron(np.eye(width)[None], given["gamma"][lag], size) for lag in range(lags)]
+    if "eta" in given:
+        moves = [move + _kron(blocks, given["eta"][lag], size) for lag, move in enumerate(moves)]
+    first = pt.concatenate([move @ inverses for move in moves], 1)
     block, order = width * size, width * size * lags
     companion = first @ np.eye(block, order) + np.eye(order, k=block) if lags > 1 else first
     powers, known = companion[None], 1
@@ -46,18 +51,22 @@ def _lancaster(panel: Panel, inverses: Tensor, gamma: Tensor, width: int) -> Ten
     return pt.switch(is_stable(companion).all(), total, -np.inf)
 
 
-def log_adjustment(panel: Panel, phi: Tensor, psi: Tensor | None, gamma: Tensor | None) -> Tensor:
+def log_adjustment(panel: Panel, phi: Tensor, given: dict[str, Tensor]) -> Tensor:
     """All of the log density that is not that of the normal errors. ``phi`` is a matrix."""
-    size, rule, blocks = panel.shape[2], panel.rule, _blocks(panel.rule)
+    (_, periods, size), rule, blocks = panel.shape, panel.rule, _blocks(panel.rule)
     width = blocks.shape[1]
     filters = np.eye(width * size) - _kron(blocks, phi, size)
     if panel.full:
-        total = (rule.counts * pt.log(pt.abs(pt.linalg.det(filters)))).sum() / width
+        total = (panel.counts * pt.log(pt.abs(pt.linalg.det(filters)))).sum() / width
     else:
-        total = log_determinant((phi * np.eye(size)).sum(axis=0), rule)
-    if psi is not None:
-        total += log_determinant(psi, rule)
+        total = log_determinant((phi * np.eye(size)).sum(axis=0), rule, panel.counts)
     total *= panel.copies
+    # psi keeps every eigenvalue: integrating the period effects out is what takes theirs away.
+    copies = (
+        {"psi": periods - 1, "effect_psi": 1} if panel.spatial_effects else {"psi": panel.copies}
+    )
+    for name in sorted(copies.keys() & given.keys()):
+        total += copies[name] * log_determinant(given[name], rule, rule.counts)
     if panel.corrected:
-        total += _lancaster(panel, pt.linalg.inv(filters), gamma, width)
+        total += _lancaster(panel, pt.linalg.inv(filters), given, blocks)
     return total

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from econzoo.custom_steps.panel.problem import Panel
 from econzoo.data.formulas import check_rank
 from econzoo.data.labels import first_few
 from econzoo.data.layout import Layout
@@ -108,12 +109,44 @@ def check_gaps(
                 f"Units {first_few(layout.units[later.all(axis=1)])} have no value of {name!r} to "
                 'fix their effects. Remove them, or pass effects="random".'
             )
-        if effects == "fixed" and initial.any():
+
+
+def check_period_effects(
+    panel: Panel,
+    regressors: np.ndarray,
+    terms: tuple[str, ...],
+    names: tuple[str, ...],
+    layout: Layout,
+) -> None:
+    """Refuse what period effects absorb, and periods with no data to fix their effects."""
+    seen = np.ones(panel.responses.shape, dtype=bool)
+    seen[*panel.gaps.T] = False
+    for group in panel.groups:
+        if (empty := np.argwhere(~seen[group.members, panel.lags :].any(axis=0))).size:
+            units, period = layout.units[group.members], layout.periods[panel.lags + empty[:1, 0]]
             raise ValueError(
-                f"Fixed effects with lags={lags} take the first {lags} period(s) as given, but "
-                f"{name!r} is missing there for units {first_few(layout.units[initial.any(1)])}. "
-                'Start at a later period, remove those units, or pass effects="random".'
+                f"Units {first_few(units)} share period effects, but none has "
+                f"{names[empty[0, 1]]!r} in period {first_few(period)}. Remove that period or "
+                "those units, or pass time_effects=False."
             )
+    count, periods, size = panel.shape
+    left = count - len(panel.groups)
+    if left * (periods - (panel.effects != "pooled")) < len(terms) + size or (
+        panel.effects == "random" and left <= size
+    ):
+        raise ValueError(f"With period effects, {count} units are too few for this model.")
+    both = np.concatenate([regressors, panel.responses[:, panel.lags :]], axis=2)
+    rest = panel.without_periods(_within(both) if panel.effects == "fixed" else both)
+    kept = np.abs(rest).max(axis=(0, 1)) > ROUNDING * np.abs(both).max(axis=(0, 1))
+    if absorbed := [term for term, ok in zip((*terms, *names), kept, strict=True) if not ok]:
+        raise ValueError(
+            f"{first_few(absorbed)} changes alike in all units, so period effects absorb it. "
+            "Remove it from the formula, or pass time_effects=False."
+        )
+    try:
+        _check_terms(_rows(rest[..., : len(terms)]), terms)
+    except ValueError as error:
+        raise ValueError(f"{error} This is so once each period's mean is taken out.") from None
 
 
 def check_variation(

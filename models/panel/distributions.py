@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.tensor.variable import TensorVariable as Tensor
+from scipy.linalg import helmert
 
 from econzoo.models.distributions.whole import drawn_in_python
 from econzoo.models.panel.stable import is_stable
@@ -34,6 +35,31 @@ class Rescale(Transform):
     forward_numpy, backward_numpy = forward, backward
 
 
+class ZeroSumRows(Transform):
+    """Keeps each column of a matrix adding up to zero, by an orthonormal basis."""
+
+    name = "zerosum"
+    ndim_supp = 2
+
+    def __init__(self, rows: int) -> None:
+        self.basis = helmert(rows)
+
+    def forward(self, value: Any, *inputs: Any) -> Tensor:
+        return pt.matmul(self.basis, value)
+
+    def backward(self, value: Any, *inputs: Any) -> Tensor:
+        return pt.matmul(self.basis.T, value)
+
+    def forward_numpy(self, value: np.ndarray) -> np.ndarray:
+        return self.basis @ value
+
+    def backward_numpy(self, value: np.ndarray) -> np.ndarray:
+        return self.basis.T @ value
+
+    def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
+        return pt.zeros_like(value).sum(axis=(-2, -1))
+
+
 def _normal(mean: Tensor, sd: Tensor, proper: Tensor, size: Tensor) -> Tensor:
     return pm.Normal.dist(mean, sd, size=size)
 
@@ -46,7 +72,9 @@ def _centre(rv: Tensor, size: Tensor, mean: Tensor, sd: Tensor, proper: Tensor) 
     return mean
 
 
-def flat(name: str, mean: np.ndarray, sd: np.ndarray, dims: Any, proper: Any = 0.0) -> Tensor:
+def flat(
+    name: str, mean: np.ndarray, sd: np.ndarray, dims: Any, proper: Any = 0.0, **options: Any
+) -> Tensor:
     """A flat prior, or a normal one where ``proper``. Prior draws are normal throughout."""
     return pm.CustomDist(
         name,
@@ -58,6 +86,7 @@ def flat(name: str, mean: np.ndarray, sd: np.ndarray, dims: Any, proper: Any = 0
         support_point=_centre,
         shape=mean.shape,
         dims=dims,
+        **options,
     )
 
 

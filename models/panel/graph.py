@@ -11,7 +11,7 @@ from econzoo.data.stored import SPARSE_PARTS
 from econzoo.models.common import new_model, stamp
 from econzoo.models.distributions.inverse_wishart import InverseWishart
 from econzoo.models.distributions.whole import drawn_in_python
-from econzoo.models.panel.distributions import Rescale, flat, stable_matrix
+from econzoo.models.panel.distributions import Rescale, ZeroSumRows, flat, stable_matrix
 from econzoo.models.panel.likelihood import Responses, initial_responses, spatial_lag
 from econzoo.models.panel.specification import Specification
 
@@ -27,11 +27,14 @@ def _coords(spec: Specification) -> dict[str, Any]:
     near = [] if panel.weights is None else [f"W {label}" for label in initial]
     optional = {
         "term": spec.terms,
+        "durbin_term": [spec.terms[k] for k in panel.durbin],
         "initial_time": list(periods[: panel.lags]),
         "lag": range(1, panel.lags + 1),
         "control": [*initial, *near, *(f"mean({term})" for term in spec.mean_terms)]
         * panel.has_controls,
         "gap": [f"{spec.responses[q]}[{units[i]}, {text[t]}]" for i, t, q in panel.gaps],
+        "absent": [f"[{units[i]}, {text[panel.lags + t]}]" for i, t in panel.absent.cells],
+        "factor": range(len(panel.absent.loadings)),
     }
     return coords | {dim: list(labels) for dim, labels in optional.items() if labels}
 
@@ -55,19 +58,29 @@ def _record_all(spec: Specification) -> None:
     if panel.lags:
         recent = panel.responses[:, : -panel.lags - 1 : -1]
         _record("recent_y", np.ascontiguousarray(recent), "unit", "lag", "response")
+    if panel.spatial_effects:
+        _record("all_y", panel.responses, "unit", "all_time", "response")
+    if all(panel.absent.shape):
+        _record("absent_position", panel.absent.cells, "absent", "absent_axis")
+        _record("absent_loadings", panel.absent.loadings, "factor", "term")
     if len(panel.gaps):
         _record("gap_position", panel.gaps, "gap", "gap_axis")
     stamp(
         "spatial_panel",
         effects=panel.effects,
-        spatial=None if panel.weights is None else "full" if panel.full else "diagonal",
+        spatial=panel.spatial,
         spatial_error=panel.spatial_error,
+        spatial_effects=panel.spatial_effects,
         lags=panel.lags,
+        space_time=panel.space_time,
+        time_effects=[group.name for group in panel.groups],
+        lagged_terms=panel.lagged_terms,
+        spatial_terms=spec.spatial_terms,
         unit=None if layout.unit_name is None else str(layout.unit_name),
         time=None if layout.time_name is None else str(layout.time_name),
         terms=spec.reusable_terms,
         log_determinant_error=rule.error,
-        internal=["y_missing"],
+        internal=["y_missing", "x_missing"],
     )
 
 
@@ -75,6 +88,7 @@ def _spillovers(panel: Panel, priors: Hyperparameters) -> dict[str, Any]:
     size = panel.shape[2]
     # Steps this small keep a jittered start inside the stable region.
     small = priors.response_sd / priors.response_sd[:, None] / (4 * size * (1 + panel.lags))
+    small /= 1 + panel.space_time
     made = {}
     if panel.full:
         made["phi"] = stable_matrix(
@@ -84,19 +98,58 @@ def _spillovers(panel: Panel, priors: Hyperparameters) -> dict[str, Any]:
             default_transform=Rescale(small, ndim_supp=2),
             dims=("source", "response"),
         )
-    elif panel.weights is not None:
+    elif panel.spatial:
         made["phi"] = pm.Uniform("phi", *priors.phi_bounds, dims="response")
     if panel.spatial_error:
         made["psi"] = pm.Uniform("psi", panel.rule.lower, 1.0, dims="response")
-    if panel.lags:
-        made["gamma"] = pm.Normal(
-            "gamma",
-            0.0,
-            priors.gamma_sd,
-            default_transform=Rescale(small),
-            dims=("lag", "source", "response"),
+    if panel.spatial_effects:
+        made["effect_psi"] = pm.Uniform("effect_psi", panel.rule.lower, 1.0, dims="response")
+    lagged = {"gamma": priors.gamma_sd} if panel.lags else {}
+    for name, sd in (lagged | ({"eta": priors.eta_sd} if panel.space_time else {})).items():
+        made[name] = pm.Normal(
+            name, 0.0, sd, default_transform=Rescale(small), dims=("lag", "source", "response")
         )
     return made
+
+
+def _regression(panel: Panel, priors: Hyperparameters) -> dict[str, Any]:
+    """The part of the mean that is from regressors, and the slopes that are W Y's lags' too."""
+    regressors = pm.Data("regressors", panel.regressors, dims=("unit", "time", "term"))
+    regressors = pt.specify_shape(regressors, panel.regressors.shape)
+    if all(panel.absent.shape):
+        latent = pm.Normal("x_missing", 0.0, panel.absent.sds[:, None], dims=("absent", "factor"))
+        regressors = regressors[*panel.absent.cells.T].inc(pt.dot(latent, panel.absent.loadings))
+    options, made = {}, {}
+    if panel.lagged_terms:  # as for gamma, a jittered start must be stable
+        step = np.ones_like(priors.beta_sd)
+        for term, _, source in panel.lagged_terms:
+            step[term] = priors.gamma_sd[source] / (8 * panel.shape[2] * (1 + panel.lags))
+        options["default_transform"] = Rescale(step)
+    beta = pm.Normal("beta", priors.beta_mean, priors.beta_sd, dims=("term", "response"), **options)
+    if panel.lagged_terms:
+        places = np.arange(len(priors.beta_sd)) + panel.rows["beta"].start
+        chosen = 1.0 * (panel.eta_rows[:, None] == places)
+        made["eta"] = pt.dot(chosen, beta).reshape((panel.lags, *priors.gamma_sd.shape))
+        beta = beta * (1 - chosen.sum(axis=0))[:, None]
+    made["mean"] = pt.dot(regressors, beta)
+    if panel.durbin:
+        theta = pm.Normal("theta", 0.0, priors.theta_sd, dims=("durbin_term", "response"))
+        made["mean"] += spatial_lag(
+            panel.weights, pt.dot(regressors[..., list(panel.durbin)], theta)
+        )
+    return made
+
+
+def _period_effects(panel: Panel, priors: Hyperparameters) -> Any:
+    """Each unit's period effects."""
+    units, periods, size = panel.shape
+    options = {"default_transform": ZeroSumRows(periods)} if panel.effects == "fixed" else {}
+    centre, dims = np.zeros((periods, size)), ("time", "response")
+    return sum(
+        np.isin(np.arange(units), members)[:, None, None]
+        * flat(name, centre, priors.response_sd, dims, **options)
+        for name, members, _ in panel.groups
+    )
 
 
 def _effects(panel: Panel, priors: Hyperparameters, missing: Any) -> dict[str, Any]:
@@ -111,8 +164,15 @@ def _effects(panel: Panel, priors: Hyperparameters, missing: Any) -> dict[str, A
         initial = initial_responses(panel, missing).reshape((units, panel.lags * size))
         near = [] if panel.weights is None else [spatial_lag(panel.weights, initial)]
         means = [panel.regressor_means] if panel.regressor_means.size else []
-        controls = pt.concatenate([initial, *near, *means], axis=1) - priors.control_centre
+        far = [spatial_lag(panel.weights, near[0])] if panel.spatial_effects else []
+        controls = pt.concatenate([initial, *near, *means, *far], axis=1) - priors.control_centre
         slope = pm.Normal("effect_slope", 0.0, priors.effect_slope_sd, dims=("control", "response"))
+        if far:
+            sd = priors.effect_slope_far_sd.reshape(panel.lags, size, size)
+            last = pm.Normal(
+                "effect_slope_far", 0.0, sd, dims=("initial_time", "source", "response")
+            )
+            slope = pt.concatenate([slope, last.reshape((panel.lags * size, size))])
         made["effect_mean"] = pt.dot(controls, slope)
     covariance = InverseWishart("effect_cov", priors.degrees[1], priors.scales[1], dims=_COVARIANCE)
     effect = pm.MvNormal("effect", made.get("effect_mean", np.zeros(size)), covariance, dims=dims)
@@ -123,11 +183,9 @@ def build_graph(spec: Specification, priors: Hyperparameters) -> pm.Model:
     """The whole joint distribution, right under any sampler."""
     panel = spec.panel
     with new_model(_coords(spec)) as model:
-        given: dict[str, Any] = {}
-        if spec.terms:
-            regressors = pm.Data("regressors", panel.regressors, dims=("unit", "time", "term"))
-            beta = pm.Normal("beta", priors.beta_mean, priors.beta_sd, dims=("term", "response"))
-            given["mean"] = pt.dot(pt.specify_shape(regressors, panel.regressors.shape), beta)
+        given = _regression(panel, priors) if spec.terms else {}
+        if panel.groups:
+            given["mean"] = given.get("mean", 0.0) + _period_effects(panel, priors)
         given |= _spillovers(panel, priors)
         given["error_cov"] = InverseWishart(
             "error_cov", priors.degrees[0], priors.scales[0], dims=_COVARIANCE

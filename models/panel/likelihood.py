@@ -8,7 +8,7 @@ from pytensor.tensor.variable import TensorVariable as Tensor
 
 from econzoo.custom_steps.hooks.deferred import deferred
 from econzoo.custom_steps.hooks.pointwise import pointwise
-from econzoo.custom_steps.panel.problem import Panel
+from econzoo.custom_steps.panel.problem import Panel, spill
 from econzoo.models.panel.adjustment import log_adjustment
 from econzoo.models.panel.multiplier import Multiplier
 
@@ -35,6 +35,11 @@ def _whitener(covariance: Tensor, size: int) -> tuple[Tensor, Tensor]:
     factor = pt.linalg.cholesky(covariance)
     inverse = pt.linalg.solve_triangular(factor, np.eye(size), lower=True, check_finite=False)
     return inverse, pt.log(pt.diagonal(factor)).sum()
+
+
+def _spill(values: Tensor, given: dict[str, Tensor]) -> Tensor:
+    within = given.get("psi", 0.0)
+    return spill(values, within, given.get("effect_psi", within))
 
 
 class Responses:
@@ -65,14 +70,20 @@ class Responses:
         errors = rng.standard_normal(panel.shape) @ np.linalg.cholesky(given["error_cov"]).T
         if "effect" in given:
             errors += given["effect"][:, None]
-        phi = given.get("phi", np.zeros(count))
-        grid = Multiplier(panel.weights).run(
+        phi, psi = given.get("phi", np.zeros(count)), given.get("psi", np.zeros(count))
+        gamma = given.get("gamma", np.zeros((0, count, count)))
+        multiplier = Multiplier(panel.weights)
+        if panel.spatial_effects:
+            means = multiplier.solver(np.diag(given["effect_psi"]))(errors.mean(1, keepdims=True))
+            errors += multiplier.near(means) * (given["effect_psi"] - psi)
+        grid = multiplier.run(
             responses[:, : panel.lags],
             given.get("mean", 0.0),
             errors,
             phi if panel.full else np.diag(phi),
-            given.get("psi", np.zeros(count)),
-            given.get("gamma", np.zeros((0, count, count))),
+            psi,
+            gamma,
+            given.get("eta", np.zeros_like(gamma)),
         )
         return self.cells(grid)
 
@@ -89,7 +100,7 @@ class Responses:
         innovations = errors - given["effect"][:, None] if "effect" in given else errors
         whitener, log_root = _whitener(given["error_cov"], size)
         total = (
-            log_adjustment(panel, phi, given.get("psi"), given.get("gamma"))
+            log_adjustment(panel, phi, given)
             - units * periods * (log_root + size / 2 * np.log(2 * np.pi))
             - (pt.dot(innovations.reshape((-1, size)), whitener.T) ** 2).sum() / 2
         )
@@ -112,15 +123,18 @@ class Responses:
         """The effects plus the innovations."""
         panel, lags, periods = self.panel, self.panel.lags, self.panel.shape[1]
         rest = grid - given.get("mean", 0.0)
-        if panel.weights is not None:
+        if panel.spatial:
             near = spatial_lag(panel.weights, grid)
             rest -= pt.dot(near, phi) if panel.full else near * given["phi"]
         if lags:
             path = pt.concatenate([initial_responses(panel, given.get("y_missing")), grid], axis=1)
             for lag in range(1, lags + 1):
-                rest -= pt.dot(path[:, lags - lag : lags - lag + periods], given["gamma"][lag - 1])
-        if panel.spatial_error:
-            rest -= spatial_lag(panel.weights, rest) * given["psi"]
+                past = path[:, lags - lag : lags - lag + periods]
+                rest -= pt.dot(past, given["gamma"][lag - 1])
+                if "eta" in given:
+                    rest -= pt.dot(spatial_lag(panel.weights, past), given["eta"][lag - 1])
+        if panel.filtered:
+            rest -= _spill(spatial_lag(panel.weights, rest), given)
         return rest
 
     def _held_out(
@@ -148,12 +162,14 @@ class Responses:
             product = np.eye(periods, k=steps)[:, None, :, None] * pt.as_tensor(matrix)[:, None]
             return product.reshape((periods * size, periods, size))
 
-        own = spread(0, np.eye(size))
+        own, near = spread(0, np.eye(size)), -spread(0, phi)
         for lag in range(panel.lags):
             own -= spread(lag + 1, given["gamma"][lag])
-        slopes = [own, -spread(0, phi)]
-        if panel.spatial_error:
-            slopes = [own, slopes[1] - own * given["psi"], -slopes[1] * given["psi"]]
+            if "eta" in given:
+                near -= spread(lag + 1, given["eta"][lag])
+        slopes = [own, near]
+        if panel.filtered:
+            slopes = [own, near - _spill(own, given), -_spill(near, given)]
 
         pulled, powers = weigh(errors).reshape((-1, periods * size)), panel.reach()
         gradient, curvature = 0.0, 0.0

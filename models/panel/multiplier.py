@@ -1,6 +1,7 @@
 """Solving the panel's equations forwards, for predictive draws and for functionals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -48,6 +49,17 @@ class Multiplier:
 
         return solve
 
+    def near(self, values: np.ndarray) -> np.ndarray:
+        """W times an array whose first axis is the unit."""
+        if self._weights is None:
+            return np.zeros_like(values)
+        return (self._weights @ values.reshape(len(values), -1)).reshape(values.shape)
+
+    def carried(self, past: Iterable[np.ndarray], gamma: np.ndarray, eta: np.ndarray) -> Any:
+        """What earlier responses, the latest first, add to a period's."""
+        lags = zip(past, gamma, eta, strict=False)
+        return sum(y @ own + (self.near(y) @ near if near.any() else 0.0) for y, own, near in lags)
+
     def run(
         self,
         initial: np.ndarray,
@@ -56,10 +68,11 @@ class Multiplier:
         phi: np.ndarray,
         psi: np.ndarray,
         gamma: np.ndarray,
+        eta: np.ndarray,
     ) -> np.ndarray:
         """The responses (unit, time, response) that follow ``initial`` (unit, lag, response).
 
-        ``mean`` is X B, and ``errors`` are the effects plus the innovations.
+        ``mean`` is from the regressors and periods. ``errors`` are effects plus innovations.
         """
         drive = mean + self.solver(np.diag(psi))(errors)
         solve, lags = self.solver(phi), len(gamma)
@@ -67,6 +80,6 @@ class Multiplier:
             return solve(drive)
         path = np.concatenate([initial, drive], axis=1)
         for t in range(lags, path.shape[1]):
-            past = sum(path[:, t - lag - 1] @ gamma[lag] for lag in range(lags))
-            path[:, t] = solve(path[:, t] + past)
+            past = (path[:, t - lag] for lag in range(1, lags + 1))
+            path[:, t] = solve(path[:, t] + self.carried(past, gamma, eta))
         return path[:, lags:]

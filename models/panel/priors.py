@@ -7,6 +7,7 @@ import numpy as np
 
 from econzoo.custom_steps.panel.problem import Hyperparameters, Panel
 from econzoo.models.common import check_positive, read_scale
+from econzoo.models.panel.absent import backcast
 from econzoo.models.panel.scaling import rough_variances, slope_sds
 
 
@@ -28,6 +29,7 @@ class PanelPriors:
         Normals about zero. By default 1, on responses standardised likewise.
     effect_slope_sd : float or array of shape (control, response)
         Normals about zero, for the mean of a dynamic model's random effects. Scaled as slopes.
+        A float holds for ``effect_slope_far`` too.
     error_df, effect_df : float
         Degrees of freedom of the two inverse Wisharts. By default one more than the responses,
         which makes each correlation uniform.
@@ -35,6 +37,10 @@ class PanelPriors:
         Their scale matrices; a float or a vector is the diagonal. By default, the residual
         variances of least squares within units, and a tenth of those between units (with lags,
         given the initial responses).
+    theta_sd : float or array of shape (durbin_term, response)
+        Normals about zero, scaled as slopes.
+    eta_sd : float or array of shape (source, response)
+        Normals about zero, with the default of ``gamma_sd``.
 
     Examples
     --------
@@ -52,9 +58,12 @@ class PanelPriors:
     error_scale: Any = None
     effect_df: float | None = None
     effect_scale: Any = None
+    theta_sd: Any = None
+    eta_sd: Any = None
 
     def __post_init__(self) -> None:
-        for name in ("beta_sd", "phi_sd", "gamma_sd", "effect_slope_sd", "error_df", "effect_df"):
+        sds = (f"{name}_sd" for name in ("beta", "theta", "phi", "gamma", "eta", "effect_slope"))
+        for name in (*sds, "error_df", "effect_df"):
             check_positive(name, getattr(self, name))
         mean = np.asarray(self.beta_mean)
         if mean.dtype.kind not in "iuf" or not np.isfinite(mean).all():
@@ -99,7 +108,7 @@ def _wishart(priors: PanelPriors, name: str, variances: np.ndarray) -> tuple[flo
 
 def _phi_bounds(priors: PanelPriors, panel: Panel) -> tuple[float, float]:
     lower = panel.rule.lower
-    if priors.phi_bounds is None or panel.weights is None:
+    if priors.phi_bounds is None or panel.spatial is None:
         # With complex eigenvalues in both W and Phi, only the unit disc is sure to be stable.
         return (-1.0 if panel.full and not panel.rule.real else float(lower)), 1.0
     if panel.full:
@@ -121,11 +130,13 @@ def scale_priors(priors: PanelPriors, panel: Panel) -> Hyperparameters:
     observed = panel.responses.copy()
     observed[*panel.gaps.T] = np.nan
     level = np.nanmean(observed, axis=(0, 1))
-    response_sd = np.nanstd(observed, axis=(0, 1))
+    adjusted = panel.without_periods(panel.responses)
+    spread = np.where(np.isnan(observed), np.nan, adjusted)
+    response_sd = np.nanstd(spread, axis=(0, 1))
     response_sd = moving_sd = np.where(response_sd > 0, response_sd, 1.0)
     if panel.effects != "pooled":
         # Effects absorb the units' levels, so only changes within units say how large a slope is.
-        changes = np.nanstd(observed - panel.responses.mean(axis=1, keepdims=True), axis=(0, 1))
+        changes = np.nanstd(spread - adjusted.mean(axis=1, keepdims=True), axis=(0, 1))
         moving_sd = np.where(changes > 1e-12 * response_sd, changes, response_sd)
     ratios = moving_sd / moving_sd[:, None]
 
@@ -134,7 +145,11 @@ def scale_priors(priors: PanelPriors, panel: Panel) -> Hyperparameters:
     error = _wishart(priors, "error", within)
     effect = _wishart(priors, "effect", np.maximum(between, within / periods) / 10)
     fixed = panel.effects == "fixed"
-    beta_sd, slope_sd = slope_sds(panel, moving_sd if fixed else response_sd, level)
+    beta_sd, theta_sd, slope_sd = slope_sds(panel, moving_sd if fixed else response_sd, level)
+
+    slope_sd, far_sd = np.split(slope_sd, [len(slope_sd) - lags * size * panel.spatial_effects])
+    if np.ndim(priors.effect_slope_sd) == 0:
+        far_sd = _chosen(priors, "effect_slope_sd", far_sd)
 
     _, when, which = panel.gaps.T
     gap_mean, gap_sd = panel.responses[*panel.gaps.T], np.sqrt(within)[which]
@@ -143,13 +158,22 @@ def scale_priors(priors: PanelPriors, panel: Panel) -> Hyperparameters:
         spreads = np.nanstd(observed[:, :lags], axis=0, ddof=1)
         gap_mean[initial] = np.nanmean(observed[:, :lags], axis=0)[at]
         gap_sd[initial] = np.where(spreads > 0, spreads, response_sd)[at]
+        if fixed:
+            means, sds = backcast(observed, lags)
+            gap_mean[initial], gap_sd[initial] = (
+                means[*panel.gaps[initial].T],
+                sds[*panel.gaps[initial].T],
+            )
     return Hyperparameters(
         beta_mean=_chosen(priors, "beta_mean", np.zeros_like(beta_sd)),
         beta_sd=_chosen(priors, "beta_sd", beta_sd),
+        theta_sd=_chosen(priors, "theta_sd", theta_sd),
         phi_bounds=_phi_bounds(priors, panel),
         phi_sd=_chosen(priors, "phi_sd", ratios / np.sqrt(size)),
         gamma_sd=_chosen(priors, "gamma_sd", ratios),
+        eta_sd=_chosen(priors, "eta_sd", ratios),
         effect_slope_sd=_chosen(priors, "effect_slope_sd", slope_sd),
+        effect_slope_far_sd=far_sd,
         control_centre=panel.controls(panel.responses).mean(axis=0),
         degrees=np.array([error[0], effect[0]]),
         scales=np.array([error[1], effect[1]]),

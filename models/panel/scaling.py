@@ -38,10 +38,11 @@ def _coefficient_sd(columns: np.ndarray, response_sd: np.ndarray, level: Any = 0
 def rough_variances(panel: Panel, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rough variances of the errors, and of what the effects' mean leaves between units."""
     (units, _, size), columns = panel.shape, panel.columns(panel.responses)
-    means, first_term = columns.mean(axis=1), (2 + panel.lags) * size
+    sizes, columns = np.abs(columns).max(axis=(0, 1)), panel.without_periods(columns)
+    means, first_term = columns.mean(axis=1), panel.rows["beta"].start
     spent = 0 if panel.effects == "pooled" else 1
     rows = columns - spent * means[:, None]
-    rows = rows * (rows.std(axis=(0, 1)) > 1e-12 * np.abs(columns).max(axis=(0, 1)))
+    rows = rows * (rows.std(axis=(0, 1)) > 1e-12 * sizes)
     initial = panel.controls(panel.responses)[
         :, : (2 - (panel.weights is None)) * panel.lags * size
     ]
@@ -64,21 +65,21 @@ def rough_variances(panel: Panel, seen: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def slope_sds(panel: Panel, response_sd: np.ndarray, level: np.ndarray) -> list[np.ndarray]:
-    """The default widths of ``beta`` and of ``effect_slope``."""
-    (units, periods, size), terms = panel.shape, panel.regressors.shape[2]
-    columns = [panel.regressors]
+    """The default widths of ``beta``, ``theta`` and ``effect_slope``."""
+    (units, periods, size), rows = panel.shape, panel.rows
+    every, controls = panel.columns(panel.responses), panel.controls(panel.responses)
+    columns = [every[..., rows["beta"].start :]]
     if panel.effects == "fixed":
-        columns, level = (
-            [panel.regressors - panel.regressors.mean(axis=1, keepdims=True)],
-            0 * level,
-        )
+        columns = [columns[0] - columns[0].mean(axis=1, keepdims=True)]
     else:
         # The intercept and the effects' mean must be free to cancel other responses' levels.
-        controls = panel.controls(panel.responses)
         centred = (controls - controls.mean(axis=0)) * (np.ptp(controls, axis=0) > 0)
-        first = size if panel.full else 2 * size
-        lagged = panel.columns(panel.responses)[..., first : (2 + panel.lags) * size]
+        lagged = every[..., size if panel.full else 2 * size : rows["beta"].start]
         columns += [lagged, np.repeat(centred[:, None], periods, axis=1)]
-    design = np.concatenate(columns, axis=2).reshape(units * periods, -1)
-    widths = _coefficient_sd(design, response_sd, level)
-    return [widths[:terms], widths[len(widths) - panel.controls(panel.responses).shape[1] :]]
+    design = panel.without_periods(np.concatenate(columns, axis=2)).reshape(units * periods, -1)
+    absorbed = panel.effects == "fixed" or bool(panel.groups)
+    widths = _coefficient_sd(design, response_sd, 0 * level if absorbed else level)
+    slopes = np.split(
+        widths[: rows["theta"].stop - rows["beta"].start], [panel.regressors.shape[2]]
+    )
+    return [*slopes, widths[len(widths) - controls.shape[1] :]]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from econzoo.custom_steps.panel.kernels.jacobian import Spectrum, log_adjustment, log_determinant
+from econzoo.custom_steps.panel.kernels.jacobian import Spectrum, log_adjustment, log_error_jacobian
 from econzoo.numerics.compiling import kernel
 from econzoo.numerics.linalg import cholesky, solve_lower, solve_upper
 
@@ -50,7 +50,7 @@ def residuals(coef: np.ndarray, psi: np.ndarray, moments: Moments) -> np.ndarray
                 for m in range(height):
                     total -= roots[part, row, m] * coef[m, q]
                 for m in range(roots.shape[2] - height):
-                    total += psi[q] * roots[part, row, height + m] * coef[m, q]
+                    total += psi[part, q] * roots[part, row, height + m] * coef[m, q]
                 rest[part, row, q] = total
     return rest
 
@@ -67,12 +67,12 @@ def factor_by_rotations(
     for part in range(2 if precisions[1, 0, 0] > 0.0 else 1):
         whitener = cholesky(precisions[part])
         for row in range(roots.shape[1]):
-            for k in range(psi.size):
+            for k in range(psi.shape[1]):
                 for a in range(count):
                     m, q = free.rows[a], free.columns[a]
                     entry = roots[part, row, m]
                     if roots.shape[2] > height:
-                        entry -= psi[q] * roots[part, row, height + m]
+                        entry -= psi[part, q] * roots[part, row, height + m]
                     rest[a] = entry * whitener[q, k]
                 for a in range(count):
                     if rest[a] != 0.0:
@@ -118,15 +118,15 @@ def normal_part(
             for row in range(rest.shape[1]):
                 entry = roots[part, row, m]
                 if spatial:
-                    entry -= psi[q] * roots[part, row, height + m]
+                    entry -= psi[part, q] * roots[part, row, height + m]
                 gradient[a] += entry * weighted[part, row, q]
             for b in range(a + 1):
                 n, r = free.rows[b], free.columns[b]
                 entry = products[part, m, n]
                 if spatial:
-                    entry += psi[q] * psi[r] * products[part, height + m, height + n]
-                    entry -= psi[q] * products[part, height + m, n]
-                    entry -= psi[r] * products[part, m, height + n]
+                    entry += psi[part, q] * psi[part, r] * products[part, height + m, height + n]
+                    entry -= psi[part, q] * products[part, height + m, n]
+                    entry -= psi[part, r] * products[part, m, height + n]
                 precision[a, b] += entry * precisions[part, q, r]
     factor = cholesky(precision)
     for a in range(count):
@@ -171,11 +171,7 @@ def log_collapsed(
 
     It does not depend on those, and may move them in `coef`.
     """
-    total = log_adjustment(coef, spectrum)
-    for value in psi:
-        if not spectrum.psi_lower < value < 1.0:
-            return -math.inf
-        total += spectrum.copies * log_determinant(value, spectrum)
+    total = log_adjustment(coef, spectrum) + log_error_jacobian(psi, spectrum)
     if total == -math.inf:
         return total
     quadratic, factor, shift = normal_part_near_mode(coef, psi, precisions, moments, free)

@@ -22,7 +22,7 @@ class Wisharts(NamedTuple):
     degrees: np.ndarray
     scales: np.ndarray
     effects: int
-    units: int
+    units: int  # less one for each group with period effects
     periods: int
 
 
@@ -101,7 +101,7 @@ def draw_effects(
             for m in range(height):
                 loadings[q, m] -= coef[m, r] * gain[r, q]
             for m in range(means.shape[0] - height):
-                loadings[q, height + m] += psi[r] * coef[m, r] * gain[r, q]
+                loadings[q, height + m] += psi[1, r] * coef[m, r] * gain[r, q]
         for m in range(first_control, height):
             loadings[q, m] += coef[m, q]
     units = means.shape[1]

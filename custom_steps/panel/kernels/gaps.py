@@ -1,4 +1,4 @@
-"""Exact updates of missing responses, with the unit effects integrated out."""
+"""Exact updates of missing values, with the unit effects integrated out."""
 
 import math
 from typing import NamedTuple
@@ -13,7 +13,7 @@ class Moves(NamedTuple):
 
     starts: np.ndarray  # move m shifts the gaps from starts[m] up to stops[m]
     stops: np.ndarray
-    cells: np.ndarray  # the unit, period and response of each gap
+    cells: np.ndarray  # the unit, period and variable of each gap
     prior_mean: np.ndarray
     prior_precision: np.ndarray
     pointers: np.ndarray  # by column, into the two below

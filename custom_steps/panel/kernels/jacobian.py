@@ -1,7 +1,8 @@
 """The part of the log posterior that is not quadratic: the Jacobian, and Lancaster's term.
 
 Coefficients sit in one matrix with a column per response. Its rows are -I for the responses,
-then Phi, then each Gamma, then the rest.
+then Phi, then each Gamma, then the rest. ``psi`` has a row for the errors within units, and one
+for their means.
 """
 
 import math
@@ -17,6 +18,7 @@ class Spectrum(NamedTuple):
 
     nodes: np.ndarray
     counts: np.ndarray
+    error_counts: np.ndarray  # the same, unless period dummies are among the regressors
     copies: float  # of the Jacobian: T, or T - 1 under fixed effects
     full: bool
     phi_lower: float
@@ -24,16 +26,31 @@ class Spectrum(NamedTuple):
     psi_lower: float
     corrected_lags: int  # the lags under fixed effects, and otherwise 0
     periods: int
+    eta_rows: np.ndarray  # of each lag and source of W Y, or -1
 
 
 @kernel
-def log_determinant(value: float, spectrum: Spectrum) -> float:
+def log_determinant(value: float, nodes: np.ndarray, counts: np.ndarray) -> float:
     """log |I - value W|."""
     total = 0.0
-    for k in range(spectrum.nodes.size):
-        factor = 1.0 - value * spectrum.nodes[k]
-        total += spectrum.counts[k] * math.log(factor.real**2 + factor.imag**2)
+    for k in range(nodes.size if value != 0.0 else 0):
+        factor = 1.0 - value * nodes[k]
+        total += counts[k] * math.log(factor.real**2 + factor.imag**2)
     return 0.5 * total
+
+
+@kernel
+def log_error_jacobian(psi: np.ndarray, spectrum: Spectrum) -> float:
+    """T - 1 log-determinants within units, and one between them unless the effects are fixed."""
+    total = 0.0
+    for q in range(psi.shape[1]):
+        if not (spectrum.psi_lower < psi[0, q] < 1.0 and spectrum.psi_lower < psi[1, q] < 1.0):
+            return -math.inf
+        within = between = log_determinant(psi[0, q], spectrum.nodes, spectrum.error_counts)
+        if psi[1, q] != psi[0, q]:
+            between = log_determinant(psi[1, q], spectrum.nodes, spectrum.error_counts)
+        total += (spectrum.periods - 1) * (within - between) + spectrum.copies * between
+    return total
 
 
 @kernel
@@ -83,7 +100,7 @@ def _lancaster(
 ) -> float:
     """The sum over w and t < T of (T - t) / (T t) tr C(w)^t; -inf unless every C(w) is stable.
 
-    C(w) is the companion matrix of the Gamma_l (I - w Phi)^-1.
+    C(w) is the companion matrix of the (Gamma_l + w Eta_l) (I - w Phi)^-1.
     """
     size, periods = coef.shape[1], spectrum.periods
     order = size * spectrum.corrected_lags
@@ -105,10 +122,13 @@ def _lancaster(
                     entry = entry * node + adjugate[power, i, j]
                 inverse[i, j] = entry * scale
         for i in range(order):
+            near = spectrum.eta_rows[i]
             for j in range(size):
                 entry = 0.0j
                 for m in range(size):
                     entry += coef[2 * size + i, m] * inverse[m, j]
+                for m in range(size if near >= 0 else 0):
+                    entry += node * coef[near, m] * inverse[m, j]
                 companion[i, j] = entry
         _expand(companion, work, polynomial)
         for t in range(1, periods):  # Newton's identities
@@ -131,7 +151,7 @@ def log_adjustment(coef: np.ndarray, spectrum: Spectrum) -> float:
         for q in range(size):
             if not spectrum.phi_lower < coef[size + q, q] < spectrum.phi_upper:
                 return -math.inf
-            total += log_determinant(coef[size + q, q], spectrum)
+            total += log_determinant(coef[size + q, q], spectrum.nodes, spectrum.counts)
         if spectrum.corrected_lags == 0:
             return spectrum.copies * total
 

@@ -11,7 +11,7 @@ from econzoo.custom_steps.panel.kernels.covariances import (
     update_covariances,
 )
 from econzoo.custom_steps.panel.kernels.jacobian import Spectrum
-from econzoo.custom_steps.panel.kernels.updates import update_coefficients, update_psi
+from econzoo.custom_steps.panel.kernels.updates import Walks, update_coefficients, update_psi
 from econzoo.numerics.compiling import kernel
 
 
@@ -27,7 +27,7 @@ def run_sweeps(
     priors: Wisharts,
     means: np.ndarray,
     first_control: int,
-    move_psi: bool,
+    walks: Walks,
     sweeps: int,
     draws: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -36,21 +36,21 @@ def run_sweeps(
     Returns their draws, the effects', and psi's acceptance rates.
     """
     height, size = coef.shape
-    coefs, psis = np.zeros((draws, height, size)), np.zeros((draws, size))
+    coefs, psis = np.zeros((draws, height, size)), np.zeros((draws, 2, size))
     matrices = np.zeros((draws, 2, size, size))
-    effects = np.empty((draws, 0 if priors.effects == POOLED else priors.units, size))
+    effects = np.empty((draws, 0 if priors.effects == POOLED else means.shape[1], size))
     accepted = np.zeros(draws)
     for draw in range(draws):
         for _ in range(sweeps):
             precisions = precisions_of(covariances, priors)
             share = 1.0
-            if move_psi:
-                share = update_psi(rng, coef, psi, precisions, moments, free, spectrum)
+            if walks.psi or walks.effect_psi:
+                share = update_psi(rng, coef, psi, precisions, moments, free, spectrum, walks)
             accepted[draw] += share / sweeps
             update_coefficients(rng, coef, psi, precisions, moments, free, spectrum)
             update_covariances(rng, covariances, residuals(coef, psi, moments), priors)
         for q in range(size):
-            psis[draw, q] = psi[q]
+            psis[draw, 0, q], psis[draw, 1, q] = psi[0, q], psi[1, q]
             for m in range(height):
                 coefs[draw, m, q] = coef[m, q]
             for m in range(2 * size):

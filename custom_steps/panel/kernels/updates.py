@@ -1,6 +1,7 @@
 """Updates of psi and every coefficient given the covariances, with the effects integrated out."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,15 @@ _SLICE_WIDTH = 4.0
 _SLICE_STEPS = 50
 
 
+class Walks(NamedTuple):
+    """Which spillovers of the errors move."""
+
+    psi: bool
+    against_phi: bool
+    tied: bool  # whether the units' mean errors share psi
+    effect_psi: bool
+
+
 @kernel
 def update_psi(
     rng: np.random.Generator,
@@ -27,32 +37,41 @@ def update_psi(
     moments: Moments,
     free: Free,
     spectrum: Spectrum,
+    walks: Walks,
 ) -> float:
     """Metropolis moves on `log_collapsed`; returns the share of the first kind accepted.
 
     The data tell phi + psi far better than phi - psi, and may leave two modes with the pair
-    swapped. So psi moves alone, then against phi, and then the two trade places. The normal
-    coefficients are stale afterwards: `update_coefficients` must follow.
+    swapped. So psi moves alone, then against phi, and then the two trade places. Last moves the
+    spillover of the units' means. The normal coefficients are stale afterwards:
+    `update_coefficients` must follow.
     """
-    size = psi.size
+    size = psi.shape[1]
     current = log_collapsed(coef, psi, precisions, moments, free, spectrum)
-    typical = 3.0 / math.sqrt(spectrum.copies * spectrum.counts.sum())
+    wanted = (walks.psi, walks.against_phi, walks.against_phi, walks.effect_psi)
     accepted = 0.0
     for q in range(size):
-        for move in range(3):
-            old_phi, old_psi = coef[size + q, q], psi[q]
-            step = typical * rng.standard_normal() * math.exp(3.0 * rng.random() - 1.0)
+        for move in range(4):
+            if not wanted[move]:
+                continue
+            old_phi, within, between = coef[size + q, q], psi[0, q], psi[1, q]
+            rows = spectrum.counts.sum() * (1.0 if move == 3 else spectrum.copies)
+            step = 3.0 / math.sqrt(rows) * rng.standard_normal()
+            step *= math.exp(3.0 * rng.random() - 1.0)
             if move == 2:
-                step = old_phi - old_psi
-            psi[q] += step
-            if move > 0:
+                step = old_phi - within
+            if move < 3:
+                psi[0, q] += step
+            if move == 3 or walks.tied:
+                psi[1, q] += step
+            if move == 1 or move == 2:
                 coef[size + q, q] -= step
             proposed = log_collapsed(coef, psi, precisions, moments, free, spectrum)
             if math.log(rng.random()) < proposed - current:
                 current = proposed
-                accepted += move == 0
+                accepted += move == (0 if walks.psi else 3)
             else:
-                coef[size + q, q], psi[q] = old_phi, old_psi
+                coef[size + q, q], psi[0, q], psi[1, q] = old_phi, within, between
     return accepted / size
 
 

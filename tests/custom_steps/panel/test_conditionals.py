@@ -22,7 +22,7 @@ from econzoo.custom_steps.panel.kernels.covariances import (
     log_effect_cov,
     precisions_of,
 )
-from econzoo.custom_steps.panel.kernels.jacobian import log_adjustment, log_determinant
+from econzoo.custom_steps.panel.kernels.jacobian import log_adjustment
 from support import panel as support
 from support.proofs import assert_same_posterior
 
