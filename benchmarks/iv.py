@@ -37,6 +37,14 @@ def on_grid(areas: int, sampler: str = "auto", spatial: bool = True) -> pm.Model
     return models.spatial_iv(drawn.formula, drawn.data, weights=weights, sampler=sampler)
 
 
+def with_spatial_first_stage(areas: int) -> pm.Model:
+    """Run IV, fitted with a CAR effect in both equations."""
+    drawn = data.simulate_iv("IV", areas, random_seed=1)
+    return models.spatial_iv(
+        drawn.formula, drawn.data, weights=drawn.weights, spatial_first_stage=True
+    )
+
+
 def example() -> pm.Model:
     """The first model that a user builds."""
     return usual()
@@ -109,6 +117,8 @@ def main(quick: bool) -> None:
     for areas in (500,) if quick else (2_000, 20_000):
         used = harness.footprint(on_grid, areas, draws=250, tune=250)
         harness.show(f"{areas:,} areas, 500 iterations (target 2 GiB)", used)
+        used = harness.footprint(with_spatial_first_stage, areas, draws=250, tune=250)
+        harness.show("The same with a spatial first stage", used)
 
 
 if __name__ == "__main__":

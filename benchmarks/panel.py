@@ -1,5 +1,7 @@
 """Speed and memory of `spatial_panel`: ``python -m benchmarks.panel [--quick]``."""
 
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +43,16 @@ def simulated(units: int, periods: int, responses: int, sampler: str = "auto") -
 def usual(scale: int = 1, sampler: str = "auto") -> pm.Model:
     """900 units, 3 periods and 2 responses."""
     return simulated(900 * scale, 3, 2, sampler)
+
+
+def with_every_option(units: int) -> pm.Model:
+    """Ten periods of two responses, with a tenth of the rows absent."""
+    design = {"psi": 0.2, "gamma": 0.3, "eta": 0.1, "theta": np.eye(2), "time_effect_sd": 1.0}
+    sim = data.simulate_panel(units, 10, 2, random_seed=1, **design)
+    sim = replace(sim, data=sim.data.sample(frac=0.9, random_state=1))
+    options = dict.fromkeys(("durbin", "time_effects", "space_time", "spatial_error"), True)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return model_of(sim, spatial="full", lags=1, **options)
 
 
 def example() -> pm.Model:
@@ -154,6 +166,8 @@ def main(quick: bool) -> None:
     for units in (200,) if quick else (1_000, 10_000):
         used = harness.footprint(simulated, units, 10, 4, draws=250, tune=250)
         harness.show(f"{units:,} x 10 x 4, 500 iterations (target 2 GiB)", used)
+    used = harness.footprint(with_every_option, units, draws=50, tune=50)
+    harness.show(f"{units:,} x 10 x 2, every option, 100 iterations (target 2 GiB)", used)
 
 
 if __name__ == "__main__":

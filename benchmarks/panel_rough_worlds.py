@@ -141,7 +141,7 @@ def show(name: str, world: World, replications: int, draws: int) -> None:
 def main(quick: bool) -> None:
     """Print the figures."""
     for name, world in WORLDS.items():
-        show(name, world, *((2, 20) if quick else (200, 400)))
+        show(name, world, *((2, 20) if quick else (100, 300)))
 
 
 if __name__ == "__main__":

@@ -22,8 +22,8 @@ BOTH = ("fixed", "random")
 # Each design, with its replications and the effects that it is fitted with.
 DESIGNS = {
     "T = 3, no lag": (ONE | {"phi": 0.6, "n_periods": 3}, 100, BOTH),
-    "T = 4, one lag": (LAG_OF_ONE, 100, BOTH),
-    "T = 4, one persistent lag": (LAG_OF_ONE | {"phi": 0.1, "gamma": 0.8}, 100, BOTH),
+    "T = 4, one lag": (LAG_OF_ONE, 200, BOTH),
+    "T = 4, one persistent lag": (LAG_OF_ONE | {"phi": 0.1, "gamma": 0.8}, 200, BOTH),
     "T = 4, one lag, two responses": (LAG_OF_TWO, 100, BOTH),
     "T = 6, two lags": (LAG_OF_ONE | {"gamma": [[[0.3]], [[0.2]]], "n_periods": 6}, 50, BOTH),
     "T = 4, one lag, full phi, spatial errors": (

@@ -32,7 +32,11 @@ PRIORS = models.IVPriors(
 
 
 def simulate(
-    random_seed: Any, endogenous: int = 1, spatial: bool = True, form: str = "structural"
+    random_seed: Any,
+    endogenous: int = 1,
+    spatial: bool = True,
+    form: str = "structural",
+    spatial_first_stage: bool = False,
 ) -> Simulation:
     """Draw the parameters from `PRIORS`, and the data given them."""
     rng, size = np.random.default_rng(random_seed), endogenous + 1
@@ -41,6 +45,12 @@ def simulate(
     errors = rng.standard_normal((UNITS, size)) @ np.linalg.cholesky(cov).T
     stage = rng.standard_normal((endogenous, 4))
     x = instruments @ stage.T + errors[:, 1:]
+    if spatial_first_stage:
+        spatial_cov = stats.invwishart.rvs(6 + endogenous, 4.0 * np.eye(size), random_state=rng)
+        effects = (
+            np.linalg.cholesky(spatial_cov) @ rng.standard_normal((size, UNITS - 2)) @ CAR_ROOT.T
+        )
+        x += effects[1:].T
     design = instruments if form == "reduced" else np.c_[instruments[:, :2], x]
     coefficients = rng.standard_normal(design.shape[1])
     y = design @ coefficients + errors[:, 0]
@@ -49,7 +59,14 @@ def simulate(
     truth = dict(zip(names, (coefficients, cov), strict=True))
     if endogenous:
         truth["first_stage"] = stage
-    if spatial:
+    if spatial_first_stage:
+        truth |= {
+            "spatial_cov": spatial_cov,
+            "spatial_effect": effects[0],
+            "stage_effect": effects[1:],
+        }
+        y += effects[0]
+    elif spatial:
         truth["sigma_spatial"] = sigma = np.sqrt(2.0 / rng.gamma(3.0))
         truth["spatial_effect"] = sigma * CAR_ROOT @ rng.standard_normal(UNITS - 2)
         y += truth["spatial_effect"]
@@ -58,14 +75,14 @@ def simulate(
 
 
 def build(
-    simulated: Simulation, endogenous: int = 1, spatial: bool = True, form: str = "structural"
+    simulated: Simulation, endogenous: int = 1, spatial: bool = True, **options: Any
 ) -> pm.Model:
     """The model of those data; the prior often makes the instruments weak."""
     weights = WEIGHTS if spatial else None
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The instruments are weak")
+        warnings.filterwarnings("ignore", "The instruments are weak|.*smooth on the map")
         return models.spatial_iv(
-            FORMULAS[endogenous], simulated.data, weights=weights, form=form, priors=PRIORS
+            FORMULAS[endogenous], simulated.data, weights=weights, priors=PRIORS, **options
         )
 
 
@@ -87,5 +104,6 @@ CASES = [
         "reduced form": {"form": "reduced"},
         "no weights": {"spatial": False},
         "no instruments": {"endogenous": 0},
+        "spatial first stage": {"spatial_first_stage": True},
     }.items()
 ]

@@ -21,6 +21,8 @@ PRIORS = models.PanelPriors(
     phi_sd=0.4,
     gamma_sd=0.3,
     effect_slope_sd=0.3,
+    theta_sd=0.7,
+    eta_sd=0.2,
     error_df=6,
     error_scale=3.0,
     effect_df=6,
@@ -43,22 +45,25 @@ def _spill(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
 def simulate(
     random_seed: int,
     effects: str = "random",
-    spatial: str = "diagonal",
+    spatial: str | None = "diagonal",
     spatial_error: bool = False,
     lags: int = 0,
     weights: Any = FRAME.weights,
     gaps: bool = False,
+    durbin: bool = False,
+    time_effects: bool = False,
+    space_time: bool = False,
 ) -> Simulation:
     """Parameters from the prior, and responses from the equations."""
     rng = np.random.default_rng(random_seed)
     covariances = stats.invwishart.rvs(6, 3 * np.eye(SIZE), size=2, random_state=rng)
     truth = {"beta": rng.normal(size=(1, SIZE)), "error_cov": covariances[0]}
-    phi, psi, gamma = np.zeros((3, SIZE, SIZE))
+    phi, psi, gamma, eta = np.zeros((4, SIZE, SIZE))
     if spatial == "full":
         phi = np.eye(SIZE)
         while np.abs(np.linalg.eigvals(phi)).max() >= 1:
             truth["phi"] = phi = rng.normal(0, 0.4, (SIZE, SIZE))
-    elif weights is not None:
+    elif weights is not None and spatial:
         truth["phi"] = rng.uniform(-1, 1, SIZE)
         phi = np.diag(truth["phi"])
     if spatial_error:
@@ -67,21 +72,32 @@ def simulate(
     if lags:
         gamma = rng.normal(0, 0.3, (SIZE, SIZE))
         truth["gamma"] = gamma[None]
+    if space_time:
+        eta = rng.normal(0, 0.2, (SIZE, SIZE))
+        truth["eta"] = eta[None]
+    theta = rng.normal(0, 0.7, (1, SIZE)) * durbin
+    truth |= {"theta": theta} if durbin else {}
+    between = psi
 
     effect = rng.multivariate_normal(np.zeros(SIZE), covariances[1], UNITS) * (effects != "pooled")
     if effects == "random":
         truth |= {"effect_cov": covariances[1]}
         if lags:
-            controls = np.c_[INITIAL, W @ INITIAL, X.mean(axis=1)]
-            truth["effect_slope"] = rng.normal(0, 0.3, (controls.shape[1], SIZE))
-            effect += (controls - controls.mean(axis=0)) @ truth["effect_slope"]
+            means = [X.mean(axis=1), W @ X.mean(axis=1)][: 1 + durbin]
+            controls = np.column_stack([INITIAL, W @ INITIAL, *means, W @ W @ INITIAL])
+            slopes = rng.normal(0, 0.3, (controls.shape[1], SIZE))
+            truth |= {"effect_slope": slopes[:-SIZE], "effect_slope_far": slopes[None, -SIZE:]}
+            effect += (controls - controls.mean(axis=0)) @ slopes
+            truth["effect_psi"] = rng.uniform(-1, 1, SIZE)
+            between = np.diag(truth["effect_psi"])
         truth["effect"] = effect
     path = [INITIAL]
-    for x in X.T:
-        errors = _spill(
-            psi, effect + rng.multivariate_normal(np.zeros(SIZE), covariances[0], UNITS)
-        )
-        path.append(_spill(phi, path[-1] @ gamma + x[:, None] * truth["beta"] + errors))
+    innovations = rng.multivariate_normal(np.zeros(SIZE), covariances[0], (PERIODS, UNITS))
+    lasting = _spill(between, effect + innovations.mean(axis=0))
+    for x, innovation in zip(X.T, innovations - innovations.mean(axis=0), strict=True):
+        drive = path[-1] @ gamma + W @ path[-1] @ eta + x[:, None] * truth["beta"]
+        drive += (W @ x)[:, None] * theta + time_effects * rng.normal(size=SIZE)
+        path.append(_spill(phi, drive + lasting + _spill(psi, innovation)))
     responses = np.stack(path, axis=1)
     if gaps:
         truth["y_missing"] = responses[:, 1:][GAPS]
@@ -110,6 +126,8 @@ def misfit(values: dict[str, Any], sim: Simulation) -> dict[str, Any]:
     """How far the regressor's part is from the responses: it fails a sampler that ignores them."""
     table = sim.data[sim.data["time"] > 0].dropna()
     table = table - table.groupby("unit").transform("mean")
+    if "theta" in sim.truth:  # these cases have period effects, of which the ranks must be free
+        table = table - table.groupby("time").transform("mean")
     rest = table[RESPONSES].to_numpy() - table[["x1"]].to_numpy() @ values["beta"]
     return {"misfit": (rest**2).sum(axis=(1, 2))}
 
@@ -123,6 +141,9 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "no weights": {"weights": None},
     "one lag": {"lags": 1},
     "gaps and one lag": {"gaps": True, "lags": 1},
+    "errors alone": {"spatial": None, "spatial_error": True},
+    "two-way Durbin": {"effects": "fixed", "durbin": True, "time_effects": True},
+    "dynamic two-way Durbin": {"durbin": True, "time_effects": True, "space_time": True, "lags": 1},
 }
 CASES = [
     Case.with_options(name, simulate, build, derive=misfit, draws=150, tune=50, **options)

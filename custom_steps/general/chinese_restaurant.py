@@ -208,7 +208,7 @@ class ChineseRestaurantGibbs(ChainStep):
         self.vars = [model.rvs_to_values[rv] for rv in model.free_RVs if rv in variables]
         self._names = [value.name for value in model.value_vars]
         self._attempts = int(split_merge)
-        chosen = chosen_names(model, None) & {rv.name for rv in variables}
+        chosen = chosen_names(model, None) & {rv.name for rv in model.free_RVs if rv in variables}
         self._may_scatter = sample_arguments().get("initvals") is None and not chosen
         _compile_kernels()
         self.reset_chain()

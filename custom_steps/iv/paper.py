@@ -12,6 +12,7 @@ from econzoo.custom_steps.hooks.fused import Values
 from econzoo.custom_steps.hooks.plan import find_plan
 from econzoo.custom_steps.hooks.transforms import numpy_transform
 from econzoo.custom_steps.iv.kernels.effects import draw_effects
+from econzoo.custom_steps.iv.kernels.instruments import Instruments, update_instrument_cov
 from econzoo.custom_steps.iv.problem import IVProblem, split_covariance
 from econzoo.numerics.linalg import inverse_wishart
 
@@ -50,7 +51,18 @@ def draw_sigma_spatial(rng: np.random.Generator, problem: IVProblem, values: Val
     return math.sqrt((prior.spatial_scale + energy / 2) / gamma)
 
 
+def draw_instrument_cov(rng: np.random.Generator, problem: IVProblem, values: Values) -> np.ndarray:
+    """Update the covariance of the coefficients on standardised, uncorrelated instruments."""
+    excluded = values["first_stage"][:, problem.n_exogenous :]
+    phi = excluded @ problem.excluded_split[1].T / math.sqrt(len(problem.response))
+    covariance = np.array(values["instrument_cov"], order="C")
+    instruments = Instruments(problem.prior.instrument_scale, np.zeros_like(phi), 0)
+    update_instrument_cov(rng, instruments, phi, covariance)
+    return covariance
+
+
 CONDITIONALS = {
+    "instrument_cov": draw_instrument_cov,
     "error_cov": draw_covariance,
     "reduced_cov": draw_covariance,
     "spatial_effect": draw_spatial_effect,
@@ -59,7 +71,7 @@ CONDITIONALS = {
 
 
 class IVConjugate(ChainStep):
-    """Draws one of an unedited IV model's covariance, effects or spatial scale, exactly."""
+    """Draws one of an unedited IV model's covariances, effects or spatial scale."""
 
     name = "iv_conjugate"
 

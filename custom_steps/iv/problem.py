@@ -23,6 +23,13 @@ class Hyperparameters:
     error_scale: np.ndarray
     spatial_shape: float
     spatial_scale: float
+    instrument_scale: np.ndarray  # the diagonal of instrument_cov's Wishart; empty without it
+    spatial_matrix: np.ndarray | None  # the scale of spatial_cov's inverse Wishart
+
+    @property
+    def spatial_df(self) -> float:
+        """The degrees of ``spatial_cov`` that leave ``sigma_spatial`` its prior."""
+        return 2.0 * self.spatial_shape + len(self.stage_mean)
 
 
 @dataclass(frozen=True)
@@ -31,12 +38,14 @@ class IVProblem:
 
     The last `n_endogenous` columns of `regressors` are endogenous, and the others lead the
     columns of `instruments`. In the reduced form the outcome is regressed on the instruments.
+    `modelled` are the endogenous ones with a first stage: the rest follow from them exactly.
     """
 
     response: np.ndarray
     regressors: np.ndarray
     instruments: np.ndarray
     n_endogenous: int
+    modelled: tuple[int, ...]
     reduced: bool
     graph: Adjacency | None
     prior: Hyperparameters
@@ -47,9 +56,24 @@ class IVProblem:
         return self.regressors.shape[1] - self.n_endogenous
 
     @property
+    def n_stages(self) -> int:
+        """The number of first-stage equations."""
+        return len(self.modelled)
+
+    @property
     def endogenous(self) -> np.ndarray:
-        """The endogenous regressors."""
-        return self.regressors[:, self.n_exogenous :]
+        """The endogenous regressors that have a first stage."""
+        return self.regressors[:, self.n_exogenous :][:, self.modelled]
+
+    @cached_property
+    def identities(self) -> tuple[np.ndarray, np.ndarray]:
+        """Every endogenous regressor's weights on the modelled ones and on the instruments."""
+        m, every = self.n_stages, self.regressors[:, self.n_exogenous :]
+        if m == self.n_endogenous:
+            return np.eye(m), np.zeros((m, self.instruments.shape[1]))
+        basis, triangle = np.linalg.qr(np.c_[self.endogenous, self.instruments])
+        weights = np.linalg.solve(triangle, basis.T @ every).T
+        return weights[:, :m], weights[:, m:]
 
     @property
     def design(self) -> np.ndarray:
@@ -79,13 +103,14 @@ class IVProblem:
         when the model is just identified.
         """
         k, stage, reduced = self.n_exogenous, draws["first_stage"], draws["reduced_form"][..., None]
-        explained, root = self.excluded_split
+        (explained, root), (mix, offset) = self.excluded_split, self.identities
+        stage = mix @ stage + offset
         basis, triangle = np.linalg.qr(root @ stage[..., k:].mT)
         slopes = np.linalg.solve(triangle, basis.mT @ root @ reduced[:, k:])
         rest = reduced - stage.mT @ slopes
         beta = np.concatenate([rest[:, :k] + explained @ rest[:, k:], slopes], axis=1)
-        substitute = np.tile(np.eye(self.n_endogenous + 1), (len(beta), 1, 1))
-        substitute[:, 0, 1:] = -slopes[..., 0]
+        substitute = np.tile(np.eye(self.n_stages + 1), (len(beta), 1, 1))
+        substitute[:, 0, 1:] = -slopes[..., 0] @ mix
         return {
             "beta": beta[..., 0],
             "error_cov": substitute @ draws["reduced_cov"] @ substitute.mT,

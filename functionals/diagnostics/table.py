@@ -2,12 +2,13 @@
 
 import itertools
 import warnings
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from econzoo.data.arguments import check_share
+from econzoo.data.arguments import check_choice, check_share
 from econzoo.data.labels import label_text
 from econzoo.data.stored import Sampled
 from econzoo.functionals.diagnostics.chains import (
@@ -25,7 +26,14 @@ _LATENT_DIMS = {"unit", "household"}
 _LEAST_FOR_ARVIZ = 4  # draws in a chain
 
 
-def report(idata: Sampled, var_names: VarNames = None, *, prob: float = 0.95) -> pd.DataFrame:
+def report(
+    idata: Sampled,
+    var_names: VarNames = None,
+    *,
+    prob: float = 0.95,
+    point: Literal["mean", "median"] = "mean",
+    interval: Literal["central", "hdi"] = "central",
+) -> pd.DataFrame:
     """A row for each parameter, with its estimate and the evidence that it can be trusted.
 
     Parameters
@@ -35,14 +43,18 @@ def report(idata: Sampled, var_names: VarNames = None, *, prob: float = 0.95) ->
     var_names : str or list of str, optional
         By default all variables, except an econzoo model's latent values and internal variables.
     prob : float
-        The probability of the central interval.
+        The probability of the interval.
+    point : {"mean", "median"}
+        The median suits a long-tailed posterior, such as weak instruments give.
+    interval : {"central", "hdi"}
+        Equal tails, or the shortest interval, whose columns are named as "95% HDI low".
 
     Returns
     -------
     pandas.DataFrame
-        The mean, sd, interval, P(>0), ArviZ's rank-normalised R-hat and bulk ESS, and the mean of
-        the chains' inefficiency factors, or NaN where the chains are too short for one. Its
-        ``to_latex()`` escapes the labels.
+        The mean or median, sd, interval, P(>0), ArviZ's rank-normalised R-hat and bulk ESS, and
+        the mean of the chains' inefficiency factors, or NaN where the chains are too short for one.
+        Its ``to_latex()`` escapes the labels.
 
     Examples
     --------
@@ -54,6 +66,8 @@ def report(idata: Sampled, var_names: VarNames = None, *, prob: float = 0.95) ->
     x   1.0  1.0    0.8    1.0
     """
     check_share("prob", prob)
+    check_choice("point", point, ("mean", "median"))
+    check_choice("interval", interval, ("central", "hdi"))
     draws = read_draws(idata, var_names)
     if var_names is None and (settings := read_settings(idata)) is not None:
         latent = [name for name in draws if _LATENT_DIMS & set(draws[name].dims)]
@@ -67,11 +81,26 @@ def report(idata: Sampled, var_names: VarNames = None, *, prob: float = 0.95) ->
         factors = inefficiency_factor(draws)
     else:
         factors = xr.full_like(draws.isel(draw=0, drop=True), np.nan, dtype=float)
-    tables = [_rows(variable, factors[name], prob) for name, variable in draws.items()]
+    tables = [
+        _rows(variable, factors[name], prob, point, interval) for name, variable in draws.items()
+    ]
     return Report(pd.concat(tables))
 
 
-def _rows(variable: xr.DataArray, factors: xr.DataArray, prob: float) -> pd.DataFrame:
+def _interval(pooled: np.ndarray, prob: float, kind: str) -> dict[str, np.ndarray]:
+    import arviz as az
+
+    if kind == "central":
+        ends = [(1 - prob) / 2, (1 + prob) / 2]
+        return {f"{100 * end:g}%": np.nanquantile(pooled, end, axis=0) for end in ends}
+    finite = (column[np.isfinite(column)] for column in pooled.T)
+    low, high = np.transpose([az.hdi(x, prob) if x.size > 1 else [np.nan] * 2 for x in finite])
+    return {f"{100 * prob:g}% HDI low": low, f"{100 * prob:g}% HDI high": high}
+
+
+def _rows(
+    variable: xr.DataArray, factors: xr.DataArray, prob: float, point: str, interval: str
+) -> pd.DataFrame:
     import arviz as az  # slow to import, and the other diagnostics do without
 
     variable = variable.transpose("chain", "draw", ...)
@@ -85,11 +114,10 @@ def _rows(variable: xr.DataArray, factors: xr.DataArray, prob: float) -> pd.Data
         for i in np.flatnonzero(moving & (chains.shape[1] >= _LEAST_FOR_ARVIZ)):
             ess[i] = az.ess(chains[:, :, i])
             r_hat[i] = az.rhat(chains[:, :, i]) if len(chains) > 1 else np.nan
-        ends = [(1 - prob) / 2, (1 + prob) / 2]
         columns = {
-            "mean": np.nanmean(pooled, axis=0),
+            point: (np.nanmean if point == "mean" else np.nanmedian)(pooled, axis=0),
             "sd": np.nanstd(pooled, axis=0, ddof=1),
-            **{f"{100 * end:g}%": np.nanquantile(pooled, end, axis=0) for end in ends},
+            **_interval(pooled, prob, interval),
             "P(>0)": (pooled > 0).sum(axis=0) / (~np.isnan(pooled)).sum(axis=0),
             "R-hat": r_hat,
             "ESS": ess,

@@ -41,6 +41,9 @@ def instrument_strength(idata: Sampled, *, draws: int | None = None) -> xr.Datas
     excluded = result.constants["instruments"].transpose("unit", "excluded").to_numpy()
     exogenous, endogenous = np.hsplit(regressors, [regressors.shape[1] - len(names)])
     statistics = first_stage_f(endogenous, exogenous, excluded)
+    # A regressor that follows exactly from the others has no first stage of its own.
+    kept = np.isin(names, result.constants["endogenous"])
+    names = np.array(names)[kept]
 
     stage = result["first_stage"].sel(endogenous=names)
     stage = stage.sel(instrument=result.constants["excluded"].to_numpy())
@@ -51,8 +54,8 @@ def instrument_strength(idata: Sampled, *, draws: int | None = None) -> xr.Datas
     dims = ("chain", "draw", "endogenous")
     return xr.Dataset(
         {
-            "first_stage_f": ("endogenous", statistics.plain),
-            "conditional_f": ("endogenous", statistics.conditional),
+            "first_stage_f": ("endogenous", statistics.plain[kept]),
+            "conditional_f": ("endogenous", statistics.conditional[kept]),
             "concentration": (dims, signal / excluded.shape[1]),
             "partial_r2": (dims, signal / (signal + len(excluded) - exogenous.shape[1])),
         },

@@ -26,6 +26,7 @@ def spatial_iv(
     weights: Weights | None = REQUIRED,
     unit: Hashable | None = None,
     form: Form = "structural",
+    spatial_first_stage: bool = False,
     priors: IVPriors | Literal["paper"] | None = None,
     sampler: Sampler = "auto",
 ) -> pm.Model:
@@ -52,8 +53,12 @@ def spatial_iv(
     form : {"structural", "reduced"}
         Which coefficients get the priors and are sampled. The reduced form regresses y on all
         the instruments, and recovers ``beta`` and ``error_cov`` from each draw.
+    spatial_first_stage : bool
+        Give each first stage a CAR effect too, correlated with the response's. Intervals are too
+        narrow without it if an instrument and the first stage's errors are both smooth on the map.
     priors : IVPriors or "paper", optional
-        By default they are proper and scale with the data.
+        By default they are proper and scale with the data, and learn how strong many instruments
+        are.
     sampler : {"auto", "paper", "nuts"}
         The collapsed `IVGibbs`, the paper's Gibbs scheme, or PyMC's NUTS.
 
@@ -62,7 +67,9 @@ def spatial_iv(
     pymc.Model
         With ``beta`` (term), ``first_stage`` (endogenous, instrument), ``error_cov``,
         ``spatial_effect`` (unit) and ``sigma_spatial``; and in the reduced form,
-        ``reduced_form`` (instrument) and ``reduced_cov``.
+        ``reduced_form`` (instrument) and ``reduced_cov``. A spatial first stage adds
+        ``stage_effect`` (endogenous, unit) and ``spatial_cov``; many instruments add
+        ``instrument_cov``.
 
     Raises
     ------
@@ -72,7 +79,7 @@ def spatial_iv(
     Warns
     -----
     UserWarning
-        If a first-stage F is below 10.
+        If a first-stage F is below 10, or the first stage needs a spatial effect that it lacks.
 
     Examples
     --------
@@ -82,9 +89,11 @@ def spatial_iv(
     >>> model.coords["instrument"]
     ('Intercept', 'z1', 'z2')
     """
-    options = Options(form)
+    options = Options(form, spatial_first_stage)
     check_given(weights)
     check_choice("sampler", sampler, SAMPLERS)
+    if options.spatial_first_stage and sampler == "paper":
+        raise ValueError('The paper has no spatial first stage: pass sampler="auto" or "nuts".')
     chosen = resolve_priors(priors, IVPriors)
     spec = specify(formula, data, weights, unit, options)
     n_endogenous = spec.endogenous.shape[1]
@@ -93,6 +102,7 @@ def spatial_iv(
         np.array(spec.regressors, dtype=float, order="C"),
         np.array(spec.instruments, dtype=float, order="C"),
         n_endogenous,
+        spec.modelled,
         spec.reduced,
         spec.graph,
         scale_priors(chosen, spec, spec.reduced),

@@ -13,6 +13,7 @@ from econzoo.custom_steps.iv.problem import IVProblem
 from econzoo.models.common import new_model, stamp
 from econzoo.models.distributions.intrinsic_car import IntrinsicCAR, component_sums
 from econzoo.models.distributions.inverse_wishart import InverseWishart
+from econzoo.models.iv.distributions import shared_scale_normal, stage_effects, widest_wishart
 from econzoo.models.iv.specification import Specification
 from econzoo.numerics.adjacency import Adjacency
 
@@ -44,12 +45,10 @@ def _outcome_terms(
     return pointwise(own + stage, held_out)
 
 
-def _given_first_stage(
-    mean: Any, cov: Any, stage: Any, endogenous: Any, instruments: Any
-) -> tuple[Any, Any, Any]:
+def _given_first_stage(mean: Any, cov: Any, fitted: Any, endogenous: Any) -> tuple[Any, Any, Any]:
     """Return the outcome's mean and variance given the first stage's errors, and their density."""
     root = pt.linalg.cholesky(cov[1:, 1:])
-    errors = endogenous.T - stage @ instruments.T
+    errors = endogenous.T - fitted
     white = pt.linalg.solve_triangular(root, errors, lower=True, check_finite=False)
     loading = pt.linalg.solve_triangular(root, cov[1:, 0], lower=True, check_finite=False)
     density = _normal(white, 0.0, 1.0).sum(axis=0) - pt.log(pt.diagonal(root)).sum()
@@ -103,7 +102,9 @@ def _excluded_split(problem: IVProblem, instruments: Any) -> tuple[Any, Any]:
 def _recover(problem: IVProblem, instruments: Any, reduced: Any, stage: Any, cov: Any) -> None:
     """Add the structural coefficients and covariance, as `IVProblem.recover` finds them."""
     k, m = problem.n_exogenous, problem.n_endogenous
-    explained, root = _excluded_split(problem, instruments)
+    (explained, root), (mix, offset) = _excluded_split(problem, instruments), problem.identities
+    if problem.n_stages < m:
+        stage = mix @ stage + offset
     effects, target = root @ stage[:, k:].T, root @ reduced[k:]
     # PyMC evaluates this at its initial point too, where the effects are zero: no plain solve.
     if m == 1:
@@ -113,19 +114,55 @@ def _recover(problem: IVProblem, instruments: Any, reduced: Any, stage: Any, cov
     rest = reduced - slopes @ stage
     exogenous = rest[:k] + explained @ rest[k:] if k else rest[:k]
     pm.Deterministic("beta", pt.concatenate([exogenous, slopes]), dims="term")
-    substitute = pt.eye(m + 1)[0, 1:].set(-slopes)
+    substitute = pt.eye(problem.n_stages + 1)[0, 1:].set(-slopes @ mix)
     pm.Deterministic("error_cov", substitute @ cov @ substitute.T, dims=_SQUARE)
+
+
+def _first_stage(problem: IVProblem) -> Any:
+    prior, dims = problem.prior, ("endogenous", "instrument")
+    if not prior.instrument_scale.size:
+        return pm.MvNormal("first_stage", prior.stage_mean, chol=prior.stage_root, dims=dims)
+    square = ("endogenous", "endogenous_bis")
+    cov = widest_wishart("instrument_cov", prior.instrument_scale, square)
+    return shared_scale_normal("first_stage", problem, cov, dims)
+
+
+def _effects(problem: IVProblem) -> tuple[Any, Any]:
+    """Return the response's effects and their scale, in a model where only it has any."""
+    if problem.graph is None:
+        return 0.0, 1.0
+    sigma = pm.CustomDist(
+        "sigma_spatial",
+        problem.prior.spatial_shape,
+        problem.prior.spatial_scale,
+        dist=_root_inverse_gamma,
+        default_transform=pm.distributions.transforms.log,
+    )
+    return IntrinsicCAR("spatial_effect", problem.graph, sigma, dims="unit"), sigma
+
+
+def _joint_effects(problem: IVProblem) -> tuple[Any, Any, Any, Any]:
+    """Return the first stage's effects, their part of the response's, the rest and its scale."""
+    prior = problem.prior
+    cov = InverseWishart("spatial_cov", prior.spatial_df, prior.spatial_matrix, dims=_SQUARE)
+    sigma = pm.Deterministic("sigma_spatial", pt.sqrt(cov[0, 0]))
+    effect = IntrinsicCAR("spatial_effect", problem.graph, sigma, dims="unit")
+    others = stage_effects("stage_effect", problem, cov, effect, ("endogenous", "unit"))
+    explained, variance, _ = _given_first_stage(0.0, cov, 0.0, others.T)
+    return others, explained, effect - explained, pt.sqrt(variance)
 
 
 def build_graph(spec: Specification, problem: IVProblem) -> pm.Model:
     """Return the model, whose one observed variable also carries the first stage's density."""
     prior, graph = problem.prior, problem.graph
     k, m = problem.n_exogenous, problem.n_endogenous
-    equations = [spec.response.name, *spec.endogenous]
+    equations = [spec.response.name, *spec.staged]
     coords = {"unit": spec.units, "term": list(spec.regressors)} | dict.fromkeys(_SQUARE, equations)
     if m:
-        coords["endogenous"], coords["excluded"] = list(spec.endogenous), list(spec.excluded)
+        coords["endogenous"], coords["excluded"] = list(spec.staged), list(spec.excluded)
         coords["instrument"] = list(spec.instruments)
+    if prior.instrument_scale.size:
+        coords["endogenous_bis"] = coords["endogenous"]
 
     with new_model(coords) as model:
         design = regressors = pm.Data("regressors", problem.regressors, dims=("unit", "term"))
@@ -144,27 +181,24 @@ def build_graph(spec: Specification, problem: IVProblem) -> pm.Model:
         )
         mean, noise, stage_logp = design @ coefficients, cov[0, 0], pt.zeros(())
         if m:
-            stage = pm.MvNormal(
-                "first_stage",
-                prior.stage_mean,
-                chol=prior.stage_root,
-                dims=("endogenous", "instrument"),
-            )
-            mean, noise, stage_logp = deferred(
-                _given_first_stage, mean, cov, stage, regressors[:, k:], instruments, ndim=(1, 0, 1)
-            )
+            stage = _first_stage(problem)
+            fitted = stage @ instruments.T
             if problem.reduced:
                 _recover(problem, instruments, coefficients, stage, cov)
-        effect, sigma = 0.0, 1.0
-        if graph is not None:
-            sigma = pm.CustomDist(
-                "sigma_spatial",
-                prior.spatial_shape,
-                prior.spatial_scale,
-                dist=_root_inverse_gamma,
-                default_transform=pm.distributions.transforms.log,
+        if prior.spatial_matrix is None:
+            effect, sigma = _effects(problem)
+        else:
+            others, explained, effect, sigma = _joint_effects(problem)
+            mean, fitted = mean + explained, fitted + others
+        if m:
+            staged = (
+                regressors[:, k:]
+                if problem.n_stages == m
+                else regressors[:, k + np.array(problem.modelled)]
             )
-            effect = IntrinsicCAR("spatial_effect", graph, sigma, dims="unit")
+            mean, noise, stage_logp = deferred(
+                _given_first_stage, mean, cov, fitted, staged, ndim=(1, 0, 1)
+            )
         pm.CustomDist(
             "y",
             mean,

@@ -1,8 +1,9 @@
 """The IV model's priors, and their scaling to the data."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from econzoo.custom_steps.iv.problem import Hyperparameters
-from econzoo.data.arguments import check_share
+from econzoo.data.arguments import check_choice, check_share
 from econzoo.data.labels import first_few
 from econzoo.models.common import check_positive, read_scale
 from econzoo.models.iv.specification import Specification
@@ -25,6 +26,9 @@ _BERNARDINELLI = 0.7
 # The first stage's part of the inverse Wishart's scale acts as observations without endogeneity.
 # Even one whole observation would pull the slope towards least squares when endogeneity is strong.
 _STAGE_OBSERVATIONS = 0.01
+# With this many more instruments than endogenous regressors, a wide prior on each adds up to a
+# claim that they are strong, and the slope takes on the bias of two-stage least squares.
+_MANY = 4
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,10 @@ class IVPriors:
         paper's fair prior.
     spatial_shape, spatial_scale : float, optional
         Set the inverse gamma prior of ``sigma_spatial**2`` directly.
+    instrument_scale : {"auto", "learned", "fixed"}
+        Whether the excluded instruments' coefficients share a scale that is learned, or keep the
+        wide prior. "auto" learns it if they outnumber the endogenous regressors by four or more,
+        in the structural form, unless their means or sds are set.
     """
 
     beta_mean: ByTerm = None
@@ -65,11 +73,13 @@ class IVPriors:
     spatial_share: float = 0.5
     spatial_shape: float | None = None
     spatial_scale: float | None = None
+    instrument_scale: Literal["auto", "learned", "fixed"] = "auto"
 
     def __post_init__(self) -> None:
         scales = ("beta_sd", "first_stage_sd", "intercept_sd", "spatial_scale")
         for name in (*scales, "error_df", "spatial_shape"):
             check_positive(name, getattr(self, name))
+        check_choice("instrument_scale", self.instrument_scale, ("auto", "learned", "fixed"))
         check_share("spatial_share", self.spatial_share)
         for name in ("beta_mean", "beta_sd", "first_stage_mean", "first_stage_sd"):
             given = getattr(self, name)
@@ -137,9 +147,34 @@ def _coefficients(
     return uncentre @ mean, root * np.sign(np.diag(root))
 
 
+def _learns_scale(priors: IVPriors, spec: Specification) -> bool:
+    many = spec.excluded.shape[1] >= spec.endogenous.shape[1] + _MANY
+    stated = any(
+        not set(given).isdisjoint(spec.excluded)
+        if isinstance(given, Mapping)
+        else given is not None
+        for given in (priors.first_stage_mean, priors.first_stage_sd)
+    )
+    if priors.instrument_scale == "learned" and (stated or spec.reduced or not spec.modelled):
+        raise ValueError(
+            'instrument_scale="learned" needs instruments, form="structural", and no '
+            "first_stage_mean or first_stage_sd for the excluded instruments."
+        )
+    if priors.instrument_scale != "auto":
+        return priors.instrument_scale == "learned"
+    if many and spec.reduced:
+        warnings.warn(
+            f"With {spec.excluded.shape[1]} excluded instruments, the reduced form's slope is "
+            'biased towards least squares unless they are very strong. Pass form="structural".',
+            UserWarning,
+            stacklevel=4,
+        )
+    return many and not (stated or spec.reduced)
+
+
 def scale_priors(priors: IVPriors, spec: Specification, reduced: bool) -> Hyperparameters:
     """Fill in, from the data, whatever `priors` leaves open."""
-    y, x, instruments = spec.response.to_numpy(), spec.endogenous.to_numpy(), spec.instruments
+    y, x, instruments = spec.response.to_numpy(), spec.staged.to_numpy(), spec.instruments
     (count, m), width = x.shape, instruments.shape[1]
     outcome = _coefficients(priors, "beta", instruments if reduced else spec.regressors, y)
     stages = [_coefficients(priors, "first_stage", instruments, column) for column in x.T]
@@ -148,13 +183,13 @@ def scale_priors(priors: IVPriors, spec: Specification, reduced: bool) -> Hyperp
     if df <= m:
         raise ValueError(f"error_df must exceed {m}, the number of endogenous regressors.")
     share = 0.0 if spec.graph is None else priors.spatial_share
+    stage, left = (residuals(values, instruments.to_numpy()) for values in (x, y))
+    stage_cov = stage.T @ stage / (count - width)
     if priors.error_scale is not None:
         order = "the response, then each endogenous regressor"
         scale = read_scale("error_scale", priors.error_scale, m + 1, order)
         own = scale[0, 0]
     else:
-        stage, left = (residuals(values, instruments.to_numpy()) for values in (x, y))
-        stage_cov = stage.T @ stage / (count - width)
         weight = max(df - m - 1, 1.0)
         own = weight * (1 - share) * (residuals(left, stage) ** 2).sum() / (count - width - m)
         scale = block_diag(own, (weight - 1 + _STAGE_OBSERVATIONS) * stage_cov)
@@ -162,13 +197,22 @@ def scale_priors(priors: IVPriors, spec: Specification, reduced: bool) -> Hyperp
             # Like the structural prior, this one is centred on there being no endogeneity.
             basis, triangle = np.linalg.qr(spec.regressors.to_numpy())
             substitute = np.eye(m + 1)
-            substitute[0, 1:] = np.linalg.solve(triangle, basis.T @ y)[-m:]
+            slopes = np.linalg.solve(triangle, basis.T @ y)[spec.exogenous.shape[1] :]
+            errors = residuals(spec.endogenous.to_numpy() @ slopes, instruments.to_numpy())
+            substitute[0, 1:] = np.linalg.solve(stage.T @ stage, stage.T @ errors)
             scale = substitute @ scale @ substitute.T
 
     # The fair prior: the effects' marginal variance has omega_11's prior, times the odds.
     neighbours = 0.0 if spec.graph is None else spec.graph.degree.mean()
     fair = _BERNARDINELLI**2 * neighbours * share / (1 - share) * own / 2
     shape = priors.spatial_shape or (df - m) / 2
+    spatial_scale = priors.spatial_scale or fair * shape / ((df - m) / 2)
+    spatial_matrix = None
+    if spec.options.spatial_first_stage:
+        # Each first stage's effects stand to its errors as the response's do.
+
+        spatial_matrix = 2 * spatial_scale / own * block_diag(own, scale[1:, 1:])
+    learned = _learns_scale(priors, spec)
     return Hyperparameters(
         *outcome,
         np.reshape([mean for mean, _ in stages], (m, width)),
@@ -176,5 +220,7 @@ def scale_priors(priors: IVPriors, spec: Specification, reduced: bool) -> Hyperp
         df,
         scale,
         shape,
-        priors.spatial_scale or fair * shape / ((df - m) / 2),
+        spatial_scale,
+        _WIDTH**2 * x.var(axis=0) if learned else np.empty(0),
+        spatial_matrix,
     )

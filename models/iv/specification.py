@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -21,12 +22,15 @@ from econzoo.data.labels import first_few, tidy
 from econzoo.data.layout import read_layout
 from econzoo.data.tables import read_table
 from econzoo.data.weights import read_weights
-from econzoo.models.iv.strength import WEAK_F, first_stage_f, residuals
+from econzoo.models.iv.strength import WEAK_F, first_stage_f, moran_z, residuals
 from econzoo.numerics.adjacency import Adjacency, read_adjacency, symmetric_weights
 
 Form = Literal["structural", "reduced"]
 
 _FORM = "'y ~ w + [x1 + x2 ~ z1 + z2]'"
+_EXACT = 1e-9
+# Moran's z beyond which a column counts as smooth on the map.
+_SMOOTH = 3.0
 
 
 @dataclass(frozen=True)
@@ -34,9 +38,12 @@ class Options:
     """The factory's choices of model."""
 
     form: Form
+    spatial_first_stage: bool
 
     def __post_init__(self) -> None:
         check_options(self)
+        if self.spatial_first_stage and self.form == "reduced":
+            raise ValueError('spatial_first_stage=True is for form="structural".')
 
 
 @dataclass(frozen=True)
@@ -55,6 +62,21 @@ class Specification:
         """Whether the reduced form is fitted; with nothing endogenous the two forms are one."""
         return self.options.form == "reduced" and self.endogenous.shape[1] > 0
 
+    @cached_property
+    def modelled(self) -> tuple[int, ...]:
+        """The endogenous regressors that do not follow from the instruments and earlier ones."""
+        known, kept = self.instruments.to_numpy(), []
+        for j, column in enumerate(self.endogenous.to_numpy().T):
+            if not _follows(column, known):
+                known = np.c_[known, column]
+                kept.append(j)
+        return tuple(kept)
+
+    @property
+    def staged(self) -> pd.DataFrame:
+        """The endogenous regressors that have a first stage."""
+        return self.endogenous.iloc[:, list(self.modelled)]
+
     @property
     def units(self) -> pd.Index:
         """The units' labels, sorted."""
@@ -69,6 +91,10 @@ class Specification:
     def instruments(self) -> pd.DataFrame:
         """The exogenous regressors, then the excluded instruments."""
         return pd.concat([self.exogenous, self.excluded], axis=1)
+
+
+def _follows(column: np.ndarray, known: np.ndarray) -> bool:
+    return bool(np.linalg.norm(residuals(column, known)) < _EXACT * np.linalg.norm(column))
 
 
 def split_bracket(right: str) -> tuple[str, str, str]:
@@ -145,14 +171,13 @@ def _check_variation(spec: Specification) -> None:
         )
     for columns in (spec.regressors, spec.instruments):
         check_rank(columns.to_numpy(), list(columns))
-    try:
-        check_rank(everything.to_numpy(), list(everything))
-    except ValueError as error:
-        raise ValueError(
-            f"The first stage fits exactly, so it has no error to model. {error} A regressor "
-            "that is a function of the instruments is exogenous."
-        ) from None
-    y = spec.response.to_numpy()
+    for term, column in spec.endogenous.items():
+        if _follows(column.to_numpy(), spec.instruments.to_numpy()):
+            raise ValueError(
+                f"The first stage fits exactly, so it has no error to model: {term!r} is a "
+                "function of the instruments alone, and so exogenous. Write it outside the bracket."
+            )
+    y, everything = spec.response.to_numpy(), pd.concat([spec.instruments, spec.staged], axis=1)
     if np.linalg.norm(residuals(y, everything.to_numpy())) <= 1e-11 * np.linalg.norm(y):
         raise ValueError(
             f"The response {spec.response.name!r} is constant, or an exact function of the "
@@ -196,12 +221,32 @@ def _warn_if_weak(spec: Specification) -> None:
         )
 
 
+def _warn_if_smooth(spec: Specification) -> None:
+    if spec.graph is None or spec.options.spatial_first_stage:
+        return
+    exogenous = spec.exogenous.to_numpy()
+    errors = residuals(spec.staged.to_numpy(), spec.instruments.to_numpy())
+    fitted = residuals(spec.staged.to_numpy() - errors, exogenous)
+    if (
+        smooth := np.minimum(*(moran_z(part, spec.graph) for part in (errors, fitted))) > _SMOOTH
+    ).any():
+        warnings.warn(
+            f"What the instruments explain of {first_few(spec.staged.columns[smooth])}, and what "
+            "they leave, are both smooth on the map, so the intervals may be far too narrow. Pass "
+            "spatial_first_stage=True.",
+            UserWarning,
+            stacklevel=4,
+        )
+
+
 def specify(
     formula: str, data: pd.DataFrame, weights: Any, unit: Any, options: Options
 ) -> Specification:
     """Return the checked columns and neighbours, or raise an error that names the cause."""
     left, right = split_formula(formula)
     exogenous_text, endogenous_text, excluded_text = split_bracket(right)
+    if options.spatial_first_stage and (weights is None or not endogenous_text):
+        raise ValueError(f"spatial_first_stage=True needs weights, and a bracket as in {_FORM}.")
     table = read_table(data)
     layout = read_layout(table, unit)
     response = read_response(left, table)
@@ -232,4 +277,5 @@ def specify(
     if endogenous_text:
         _warn_if_leaked(endogenous_text, f"{exogenous_text} + {excluded_text}", table)
         _warn_if_weak(spec)
+        _warn_if_smooth(spec)
     return spec

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from econzoo.numerics.adjacency import Adjacency
+
 # Staiger and Stock's (1997) rule of thumb.
 WEAK_F = 10.0
 
@@ -12,6 +14,13 @@ def residuals(targets: np.ndarray, design: np.ndarray) -> np.ndarray:
     """Return what least squares on `design` leaves of `targets`."""
     basis = np.linalg.qr(design)[0]
     return targets - basis @ (basis.T @ targets)
+
+
+def moran_z(columns: np.ndarray, graph: Adjacency) -> np.ndarray:
+    """Return Moran's statistic for each column of residuals, in rough standard errors."""
+    products = graph.weight @ (columns[graph.first] * columns[graph.second])
+    variances = np.maximum((columns**2).mean(axis=0), np.finfo(float).tiny)
+    return products / variances / np.linalg.norm(graph.weight)
 
 
 class FirstStageF(NamedTuple):
@@ -39,7 +48,8 @@ def first_stage_f(
         top, bottom = (
             ((part @ combinations) ** 2).sum(axis=0) for part in (explained, unexplained)
         )
-        return top / restrictions / (bottom / spare)
+        # A combination that the instruments fit exactly is as strong as can be.
+        return top / restrictions / (np.maximum(bottom, 1e-300) / spare)
 
     # Each regressor less its two-stage least-squares fit on the others.
     combinations = np.eye(m)

@@ -129,8 +129,9 @@ def specify(
         raise ValueError(f"{first_few(sorted(repeated))} is on both sides of the formula.")
 
     observed = layout.to_grid(response.matrix)
-    missing, responses = np.isnan(observed), _fill(observed)
+    missing = np.isnan(observed)
     check_gaps(missing, layout, response.terms, effects, lags)
+    responses = _fill(observed)
     regressors, terms, absent = regressor_grid(
         design, layout, modelled, lags, effects, options.time_effects
     )

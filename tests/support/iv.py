@@ -1,6 +1,7 @@
 """Small IV models, and draws from their prior written straight from the equations."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -33,8 +34,11 @@ def quietly(*args, **options):
         return models.spatial_iv(*args, **options)
 
 
-def ragged_model(n_endogenous, spatial=True, **options):
-    """A model on the map above, whose priors do not depend on the data."""
+def ragged_model(n_endogenous, spatial=True, learned=False, identity=False, **options):
+    """A model on the map above. Its priors do not depend on the data, unless ``learned``.
+
+    With ``identity``, a last endogenous regressor follows from the first and an instrument.
+    """
     rng = np.random.default_rng(0)
     table = pd.DataFrame(
         rng.normal(0.5, 1, (UNITS, 7)), columns=["y", "w", "x1", "x2", "z1", "z2", "z3"]
@@ -51,13 +55,37 @@ def ragged_model(n_endogenous, spatial=True, **options):
         spatial_shape=2.5,
         spatial_scale=2.0,
     )
-    weights = WEIGHTS if spatial else None
-    return quietly(FORMULAS[n_endogenous], table, weights=weights, priors=priors, **options)
+    weights, formula = WEIGHTS if spatial else None, FORMULAS[n_endogenous]
+    if learned:
+        priors = replace(
+            priors,
+            first_stage_mean=None,
+            first_stage_sd=None,
+            intercept_sd=None,
+            instrument_scale="learned",
+        )
+        formula = formula.replace("~ z1]", "~ z1 + z2 + z3]")
+    if identity:
+        formula = "y ~ w + [x1 + I(z2 - x1) ~ z1 + z2 + z3]"
+    return quietly(formula, table, weights=weights, priors=priors, **options)
+
+
+def _learned_stage(rng, problem):
+    """The first stage under its learned scale, from the fixed prior's dense conditional."""
+    prior, instruments, m = problem.prior, problem.instruments, problem.n_stages
+    root = np.sqrt(prior.instrument_scale)[:, None] * rng.normal(size=(m, m))
+    triangle = np.linalg.qr(instruments, mode="r")[2:, 2:] / np.sqrt(UNITS)
+    excluded = np.linalg.solve(triangle, rng.normal(size=(len(triangle), m)) @ root.T).T
+    rows = []
+    for mean, factor, given in zip(prior.stage_mean, prior.stage_root, excluded, strict=True):
+        cov, free = factor @ factor.T, mean + factor @ rng.normal(size=len(mean))
+        rows.append(free + cov[:, 2:] @ np.linalg.solve(cov[2:, 2:], given - free[2:]))
+    return {"instrument_cov": root @ root.T, "first_stage": np.array(rows)}
 
 
 def draw_from_prior(rng, problem):
     """Return parameters from `ragged_model`'s prior, and the response and regressors given them."""
-    m, instruments = problem.n_endogenous, problem.instruments
+    m, instruments, prior = problem.n_stages, problem.instruments, problem.prior
 
     def coefficients(size, mean, sd):
         return np.r_[rng.normal(), rng.normal(mean, sd, size - 1)]
@@ -68,16 +96,30 @@ def draw_from_prior(rng, problem):
         problem.outcome_name: coefficients(problem.design.shape[1], 0.3, 0.8),
         problem.covariance_name: cov,
     }
-    regressors = instruments[:, :2]
-    if m:
-        stage = np.array([coefficients(instruments.shape[1], 0.5, 0.7) for _ in range(m)])
-        values["first_stage"] = stage
-        regressors = np.c_[regressors, instruments @ stage.T + errors[:, 1:]]
-    y = (instruments if problem.reduced else regressors) @ values[problem.outcome_name]
-    if problem.graph is not None:
+    if prior.instrument_scale.size:
+        values |= _learned_stage(rng, problem)
+        values["beta"] = prior.outcome_mean + prior.outcome_root @ rng.normal(
+            size=len(values["beta"])
+        )
+    elif m:
+        stage = [coefficients(instruments.shape[1], 0.5, 0.7) for _ in range(m)]
+        values["first_stage"] = np.array(stage)
+    if prior.spatial_matrix is not None:
+        values["spatial_cov"] = stats.invwishart.rvs(5 + m, prior.spatial_matrix, random_state=rng)
+        white = rng.normal(size=(m + 1, UNITS - 2)) @ CAR_ROOT.T
+        effects = np.linalg.cholesky(values["spatial_cov"]) @ white
+        values["spatial_effect"], values["stage_effect"] = effects[0], effects[1:]
+        errors += effects.T
+    elif problem.graph is not None:
         values["sigma_spatial"] = np.sqrt(2.0 / rng.gamma(2.5))
         values["spatial_effect"] = values["sigma_spatial"] * CAR_ROOT @ rng.normal(size=UNITS - 2)
-        y = y + values["spatial_effect"]
+        errors[:, 0] += values["spatial_effect"]
+    regressors = instruments[:, :2]
+    if m:
+        regressors = np.c_[regressors, instruments @ values["first_stage"].T + errors[:, 1:]]
+    if m < problem.n_endogenous:
+        regressors = np.c_[regressors, instruments[:, 3] - regressors[:, 2]]
+    y = (instruments if problem.reduced else regressors) @ values[problem.outcome_name]
     return values, y + errors[:, 0], regressors
 
 

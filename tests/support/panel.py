@@ -49,6 +49,18 @@ def one_way_weights(size, sink=False):
     return pd.DataFrame(matrix)
 
 
+def with_islands(sim, count=1):
+    """The simulation's weights, with the first units cut off."""
+    matrix = sim.weights.full()[0]
+    matrix[:count] = matrix[:, :count] = 0
+    return pd.DataFrame(matrix)
+
+
+def without_rows(table, *cells):
+    """The table without the rows at these (unit, time)."""
+    return table[~pd.MultiIndex.from_frame(table[["unit", "time"]]).isin(cells)]
+
+
 def with_gaps(sim, *cells):
     """The table without the responses at these (unit, time, response)."""
     table = sim.data.copy()
@@ -81,6 +93,21 @@ def log_density(model):
     return lambda values: float(function({name: np.array(x) for name, x in values.items()}))
 
 
+def log_likelihood(model, values):
+    """The responses' term of the log density."""
+    plain = remove_value_transforms(model)
+    function = plain.compile_fn(
+        plain.observedlogp, inputs=plain.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
+    )
+    return float(function(values))
+
+
+def slopes_of_controls(values, size):
+    """The rows of effect_slope, then those of effect_slope_far."""
+    parts = [values.get(name, ()) for name in ("effect_slope", "effect_slope_far")]
+    return np.vstack([np.reshape(part, (-1, size)) for part in parts])
+
+
 def matrices(values, size):
     """Phi, Psi and the Gammas of one draw, with zeros for those that it lacks."""
     phi = np.asarray(values.get("phi", np.zeros(size)))
@@ -102,7 +129,21 @@ def stacked_system(values, weights, periods, size):
     system = np.kron(np.eye(periods), np.eye(units * size) - np.kron(weights, phi.T))
     for lag, matrix in enumerate(gamma, start=1):
         system -= np.kron(np.eye(periods, k=-lag), np.kron(np.eye(units), matrix.T))
-    return system, np.kron(np.eye(periods), np.eye(units * size) - np.kron(weights, psi))
+    for lag, matrix in enumerate(values.get("eta", ()), start=1):
+        system -= np.kron(np.eye(periods, k=-lag), np.kron(weights, matrix.T))
+    spread = np.kron(np.eye(periods), np.eye(units * size) - np.kron(weights, psi))
+    if "effect_psi" in values:
+        beyond = np.kron(weights, np.diag(values["effect_psi"]) - psi)
+        spread -= np.kron(np.full((periods, periods), 1 / periods), beyond)
+    return system, spread
+
+
+def regressors_of(values, panel):
+    """The regressors, with one draw's values in the absent rows."""
+    regressors = panel.regressors.copy()
+    if "x_missing" in values:
+        regressors[*panel.absent.cells.T] += values["x_missing"] @ panel.absent.loadings
+    return regressors
 
 
 def reduced_form(values, weights, initial, regressors, effect):
@@ -110,9 +151,17 @@ def reduced_form(values, weights, initial, regressors, effect):
     (units, periods, _), size = regressors.shape, initial.shape[2]
     system, spread = stacked_system(values, weights, periods, size)
     drive = regressors @ values.get("beta", np.zeros((0, size)))
+    if "theta" in values:  # of the last terms
+        near = regressors[..., -len(values["theta"]) :] @ values["theta"]
+        drive += np.tensordot(weights, near, 1)
+    islands = ~weights.any(axis=1) & ("island_time_effect" in values)
+    drive[~islands] += values.get("time_effect", 0.0)
+    drive[islands] += values.get("island_time_effect", 0.0)
     for lag, matrix in enumerate(matrices(values, size)[2], start=1):
         for t in range(min(lag, periods)):
             drive[:, t] += initial[:, t - lag] @ matrix
+            if "eta" in values:
+                drive[:, t] += weights @ initial[:, t - lag] @ values["eta"][lag - 1]
     loading = np.linalg.inv(spread @ system)
     mean = np.linalg.solve(system, stack(drive))
     return mean + loading @ np.tile(

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from econzoo.custom_steps.iv.kernels.instruments import Instruments
 from econzoo.custom_steps.iv.kernels.table import Table, locate, series
 from econzoo.numerics.compiling import kernel
 
@@ -38,6 +39,8 @@ class Prior(NamedTuple):
     # sigma_spatial^2 ~ IG(spatial_shape, spatial_scale); both zero without spatial effects.
     spatial_shape: float
     spatial_scale: float
+    # With a learned scale, stage_precision and stage_shift lack the excluded instruments' marginal.
+    instruments: Instruments
 
 
 @kernel

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from econzoo.custom_steps.iv.kernels.conditionals import Prior
+from econzoo.custom_steps.iv.kernels.instruments import log_stretch
 from econzoo.numerics.compiling import kernel
 
 
@@ -39,22 +40,22 @@ def ridge_move(
     rng: np.random.Generator,
     prior: Prior,
     on_regressors: np.ndarray,
-    on_instruments: np.ndarray,
     beta: np.ndarray,
     control: np.ndarray,
     stage: np.ndarray,
     stage_inverse: np.ndarray,
+    instrument_cov: np.ndarray,
     noise: float,
 ) -> None:
     """Try the move once for each endogenous regressor, in place.
 
     s is proposed from the first stage's likelihood. With L excluded instruments, the map's
     Jacobian and the group's measure (Liu and Sabatti 2000) leave |s|^(L - 2) times the priors'
-    ratio to accept by. `on_regressors` and `on_instruments` are the endogenous regressors'
-    coordinates in the two bases, which share their leading, exogenous, columns.
+    ratio to accept by. A learned scale of phi is stretched along. `on_regressors` has the
+    endogenous regressors' coordinates in X's basis, which shares its exogenous columns with Z's.
     """
     m, width = stage.shape
-    exogenous = beta.size - m
+    on_instruments, exogenous = prior.instruments.least_squares, prior.instruments.exogenous
     for j in range(on_regressors.shape[0]):
         precision = shift = 0.0
         for a in range(exogenous, width):
@@ -77,7 +78,12 @@ def ridge_move(
         gain = (width - exogenous - 2) * math.log(abs(s))
         gain += log_prior(prior, new_beta, new_control, j, row, noise)
         gain -= log_prior(prior, beta, control, j, stage[j], noise)
+        if instrument_cov.size:
+            gain += log_stretch(prior.instruments, instrument_cov, j, s)
         if gain > -rng.standard_exponential():
+            for i in range(instrument_cov.shape[0]):
+                instrument_cov[i, j] *= s
+                instrument_cov[j, i] *= s
             control[j] = new_control[j]
             for a in range(beta.size):
                 beta[a] = new_beta[a]

@@ -17,8 +17,9 @@ from econzoo.custom_steps.iv.kernels.conditionals import (
     variances_conditional,
 )
 from econzoo.custom_steps.iv.kernels.effects import Modes, draw_effects, draw_effects_by_modes
+from econzoo.custom_steps.iv.kernels.instruments import add_instrument_prior, update_instrument_cov
 from econzoo.custom_steps.iv.kernels.ridge import ridge_move
-from econzoo.custom_steps.iv.kernels.table import Table, gram_at, squares_series
+from econzoo.custom_steps.iv.kernels.table import Table, gram_at, products_series
 from econzoo.numerics.adjacency import Adjacency
 from econzoo.numerics.compiling import kernel
 from econzoo.numerics.linalg import (
@@ -39,10 +40,8 @@ class Data(NamedTuple):
 
     columns: np.ndarray  # D
     stage_squares: np.ndarray  # cross-products of the first stage's least-squares residuals
-    # The endogenous regressors' coordinates in the two bases. The reduced form has no rows
-    # in the first, and no ridge to move along.
+    # The endogenous regressors' coordinates in X's basis. The reduced form has none, and no ridge.
     on_regressors: np.ndarray
-    on_instruments: np.ndarray
     table: Table
     graph: Adjacency  # not read when the table has rank zero
     modes: Modes
@@ -56,6 +55,7 @@ class State(NamedTuple):
     stage: np.ndarray
     stage_cov: np.ndarray
     scales: np.ndarray  # indexed by NOISE and RATIO
+    instrument_cov: np.ndarray
 
 
 @kernel
@@ -108,21 +108,39 @@ def update_stage(
     state: State,
 ) -> None:
     """Draw the first stage's coefficients, move along the ridge, and draw its covariance."""
-    beta, control, stage, stage_cov, scales = state
+    beta, control, stage, stage_cov, scales, instrument_cov = state
     m, width = stage.shape
     inverse = inverse_from_cholesky(cholesky(stage_cov))
     precision, shift = stage_conditional(prior, gram, beta, control, inverse, scales[NOISE])
+    if instrument_cov.size:
+        add_instrument_prior(prior.instruments, instrument_cov, precision, shift)
     drawn = normal_from_precision(rng, cholesky(precision), shift)
     for j in range(m):
         for a in range(width):
             stage[j, a] = drawn[j * width + a]
-    bases = data.on_regressors, data.on_instruments
-    ridge_move(rng, prior, bases[0], bases[1], beta, control, stage, inverse, scales[NOISE])
+    noise = scales[NOISE]
+    ridge_move(rng, prior, data.on_regressors, beta, control, stage, inverse, instrument_cov, noise)
+    if instrument_cov.size:
+        update_instrument_cov(rng, prior.instruments, stage, instrument_cov)
     df, scale = stage_cov_conditional(prior, data.columns.shape[0], data.stage_squares, stage)
     covariance = inverse_wishart(rng, df, scale)
     for i in range(m):
         for j in range(m):
             stage_cov[i, j] = covariance[i, j]
+
+
+@kernel
+def draw_field(
+    rng: np.random.Generator, data: Data, contrast: np.ndarray, noise: float, ratio: float
+) -> np.ndarray:
+    """Draw the spatial effects in the residual ``D contrast``."""
+    if data.modes.values.size:
+        return draw_effects_by_modes(rng, data.modes, contrast, noise, ratio)
+    residual = np.zeros(data.columns.shape[0])
+    for i in range(residual.size):
+        for c in range(contrast.size):
+            residual[i] += data.columns[i, c] * contrast[c]
+    return draw_effects(rng, data.graph, residual, noise, ratio)
 
 
 @kernel
@@ -136,10 +154,8 @@ def run(
     effects: np.ndarray,
 ) -> None:
     """Fill each row of `trace` and of `effects` with a draw, `sweeps` sweeps after the last."""
-    columns, table, graph = data.columns, data.table, data.graph
-    beta, control, stage, stage_cov, scales = state
-    count = columns.shape[0]
-    contrast, residual = np.empty(0), np.empty(count)
+    beta, control, stage, stage_cov, scales, instrument_cov = state
+    table, count, contrast = data.table, data.columns.shape[0], np.empty(0)
     for draw in range(effects.shape[0]):
         for _ in range(sweeps):
             gram = gram_at(table, scales[RATIO])
@@ -147,7 +163,9 @@ def run(
             if control.size:
                 update_stage(rng, prior, gram, data, state)
             contrast = residual_contrast(beta, control, stage)
-            terms = variances_conditional(prior, count, squares_series(table, contrast), control)
+            terms = variances_conditional(
+                prior, count, products_series(table, contrast, contrast), control
+            )
             if table.rank > 0:
                 scales[RATIO] = slice_ratio(rng, table, terms, scales[RATIO])
             rate = noise_rate(table, terms, scales[RATIO])
@@ -157,24 +175,20 @@ def run(
                 )
             scales[NOISE] = rate / rng.standard_gamma(terms.shape)
 
-        noise, ratio = scales[NOISE], scales[RATIO]
-        if data.modes.values.size:
-            _record(draw_effects_by_modes(rng, data.modes, contrast, noise, ratio), effects[draw])
-        elif table.rank > 0:
-            for i in range(count):
-                residual[i] = 0.0
-                for c in range(contrast.size):
-                    residual[i] += columns[i, c] * contrast[c]
-            _record(draw_effects(rng, graph, residual, noise, ratio), effects[draw])
-        _record(beta, trace.beta[draw])
-        _record(control, trace.control[draw])
-        _record(scales, trace.scales[draw])
+        if table.rank > 0:
+            record(draw_field(rng, data, contrast, scales[NOISE], scales[RATIO]), effects[draw])
+        record(beta, trace.beta[draw])
+        record(control, trace.control[draw])
+        record(scales, trace.scales[draw])
         for j in range(control.size):
-            _record(stage[j], trace.stage[draw, j])
-            _record(stage_cov[j], trace.stage_cov[draw, j])
+            record(stage[j], trace.stage[draw, j])
+            record(stage_cov[j], trace.stage_cov[draw, j])
+        for j in range(instrument_cov.shape[0]):
+            record(instrument_cov[j], trace.instrument_cov[draw, j])
 
 
 @kernel
-def _record(values: np.ndarray, row: np.ndarray) -> None:
+def record(values: np.ndarray, row: np.ndarray) -> None:
+    """Copy `values` into `row`; a loop compiles far sooner than a slice."""
     for i in range(values.size):
         row[i] = values[i]

@@ -63,13 +63,13 @@ def gram_at(table: Table, ratio: float) -> np.ndarray:
 
 
 @kernel(fastmath={"reassoc", "contract"})
-def squares_series(table: Table, contrast: np.ndarray) -> np.ndarray:
-    """Return the coefficients of ``r' V^-1 r``, for the residual ``r = D contrast``."""
-    entries, size = table.gram, contrast.size
+def products_series(table: Table, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return the coefficients of ``(D left)' V^-1 (D right)``."""
+    entries, size = table.gram, left.size
     products = np.empty(size * size)
     for i in range(size):
         for j in range(size):
-            products[i * size + j] = contrast[i] * contrast[j]
+            products[i * size + j] = left[i] * right[j]
     coefficients = np.empty(table.log_determinant.shape)
     for piece in range(coefficients.shape[0]):
         for degree in range(coefficients.shape[1]):

@@ -12,7 +12,13 @@ from econzoo.custom_steps.iv import table as iv_table
 from econzoo.custom_steps.iv.gibbs import IVGibbs
 from econzoo.custom_steps.iv.kernels import conditionals as kernels
 from econzoo.custom_steps.iv.kernels.effects import draw_effects, draw_effects_by_modes
-from econzoo.custom_steps.iv.kernels.table import gram_at, locate, series, squares_series
+from econzoo.custom_steps.iv.kernels.instruments import (
+    add_instrument_prior,
+    instrument_cov_proposal,
+    log_remainder,
+    log_stretch,
+)
+from econzoo.custom_steps.iv.kernels.table import gram_at, locate, products_series, series
 from econzoo.custom_steps.iv.problem import split_covariance
 from econzoo.numerics.adjacency import read_adjacency
 from support.iv import (
@@ -29,6 +35,8 @@ CASES = {
     "two endogenous": {"n_endogenous": 2},
     "reduced": {"n_endogenous": 1, "form": "reduced"},
     "no weights": {"n_endogenous": 1, "spatial": False},
+    "learned scale": {"n_endogenous": 2, "learned": True},
+    "identity": {"n_endogenous": 1, "identity": True},
     "no bracket": {"n_endogenous": 0},
 }
 
@@ -85,13 +93,14 @@ def test_outcome_coefficients(collapsed):
     )
 
 
-@pytest.mark.parametrize("collapsed", list(CASES)[:3], indirect=True)
+@pytest.mark.parametrize("collapsed", list(CASES)[:-1], indirect=True)
 def test_first_stage_and_its_covariance(collapsed):
     state, (noise, ratio) = collapsed.state, collapsed.state.scales
     gram, inverse = gram_at(collapsed.data.table, ratio), np.linalg.inv(state.stage_cov)
     precision, shift = kernels.stage_conditional(
         collapsed.prior, gram, state.beta, state.control, inverse, noise
     )
+    add_instrument_prior(collapsed.prior.instruments, state.instrument_cov, precision, shift)
     points = np.random.default_rng(0).normal(size=(4, shift.size))
     assert_proportional(
         [x @ shift - x @ precision @ x / 2 for x in points],
@@ -108,10 +117,36 @@ def test_first_stage_and_its_covariance(collapsed):
     )
 
 
+@pytest.mark.parametrize("collapsed", ["learned scale"], indirect=True)
+def test_the_learned_scale(collapsed):
+    state, instruments = collapsed.state, collapsed.prior.instruments
+    df, squares = instrument_cov_proposal(instruments, state.stage)
+    matrices = stats.wishart.rvs(3, 50 * np.eye(2), size=4, random_state=0)
+    assert_proportional(
+        [
+            stats.invwishart.logpdf(x, df, squares) + log_remainder(instruments, df, x)
+            for x in matrices
+        ],
+        [collapsed(instrument_cov=x) for x in matrices],
+    )
+
+    def log_prior(phi, cov):
+        prior = stats.wishart.logpdf(cov, 2, np.diag(instruments.scale))
+        return prior + stats.multivariate_normal(cov=cov).logpdf(phi.T).sum()
+
+    phi, stretch = state.stage[:, 2:], np.diag([1.0, -1.7])
+    expected = log_prior(stretch @ phi, stretch @ matrices[0] @ stretch) - log_prior(
+        phi, matrices[0]
+    )
+    assert log_stretch(instruments, matrices[0], 1, -1.7) == pytest.approx(
+        expected + 3 * np.log(1.7)
+    )
+
+
 def test_noise_and_ratio(collapsed):
     state, table = collapsed.state, collapsed.data.table
     contrast = kernels.residual_contrast(state.beta, state.control, state.stage)
-    squares = squares_series(table, contrast)
+    squares = products_series(table, contrast, contrast)
     terms = kernels.variances_conditional(collapsed.prior, UNITS, squares, state.control)
     ours, theirs = [], []
     for noise, ratio in [(0.5, 0.01), (2.0, 0.3), (1.0, 2.0), (0.2, 500.0)]:

@@ -19,7 +19,16 @@ def statistics(problem, values):
     cov = values[problem.covariance_name]
     errors = iv_paper._errors(problem, values)
     found = [np.log(np.diag(cov)), np.arctan(cov[np.triu_indices(len(cov), 1)])]
-    if problem.graph is not None:
+    if "spatial_cov" in values:
+        effects, spatial = (
+            np.vstack([values["spatial_effect"], values["stage_effect"]]),
+            values["spatial_cov"],
+        )
+        errors -= effects.T
+        white = np.linalg.solve(np.linalg.cholesky(spatial), effects)
+        found += [np.log(np.diag(spatial)), np.arctan(spatial[np.triu_indices(len(cov), 1)])]
+        found.append(np.log(np.diag(white @ STRUCTURE @ white.T)))
+    elif problem.graph is not None:
         effect, sigma = values["spatial_effect"], values["sigma_spatial"]
         errors[:, 0] -= effect
         found += [
@@ -28,6 +37,10 @@ def statistics(problem, values):
         ]
     white = np.linalg.solve(np.linalg.cholesky(cov), errors.T)
     found.append(np.log((white**2).sum(axis=1)))
+    if "instrument_cov" in values:
+        scale, excluded = values["instrument_cov"], values["first_stage"][:, 2:]
+        white = np.linalg.solve(np.linalg.cholesky(scale), excluded)
+        found += [np.log(np.diag(scale)), np.log((white**2).sum(axis=1))]
     for name in sorted({problem.outcome_name, "first_stage"} & set(values)):
         found += [np.ravel(values[name]), np.ravel(values[name]) ** 2]
     return np.concatenate(found)
@@ -35,6 +48,9 @@ def statistics(problem, values):
 
 def leaves_the_joint_alone(model, transition):
     rng, template = np.random.default_rng(0), find_plan(model).problem
+    # The default's instruments are so strong that their prior would hardly count.
+    weak = np.full_like(template.prior.instrument_scale, 0.2)
+    template = replace(template, prior=replace(template.prior, instrument_scale=weak))
     before, after = [], []
     for _ in range(REPLICATIONS):
         values, y, regressors = draw_from_prior(rng, template)
@@ -45,13 +61,14 @@ def leaves_the_joint_alone(model, transition):
     return is_invariant(np.array(before)[:, moved], np.array(after)[:, moved]), moved
 
 
-def fused(model, extra_shape=0.0):
+def fused(model, extra_shape=0.0, plant=lambda step: None):
     step = IVGibbs(model=model)
 
     def transition(rng, problem, values):
         prior = replace(problem.prior, spatial_shape=problem.prior.spatial_shape + extra_shape)
         step.problem, step.rng = replace(problem, prior=prior), rng
         step.prepare()
+        plant(step)
         step.load(values)
         return step.advance()[0]
 
@@ -63,8 +80,19 @@ def fused(model, extra_shape=0.0):
     [
         {"n_endogenous": 2},
         {"n_endogenous": 1, "form": "reduced", "spatial": False},
+        {"n_endogenous": 2, "learned": True},
+        {"n_endogenous": 1, "identity": True},
+        {"n_endogenous": 1, "spatial_first_stage": True},
+        {"n_endogenous": 2, "spatial_first_stage": True, "learned": True},
     ],
-    ids=["spatial", "reduced without weights"],
+    ids=[
+        "spatial",
+        "reduced without weights",
+        "learned scale",
+        "identity",
+        "spatial first stage",
+        "both",
+    ],
 )
 def test_fused_step(options):
     model = ragged_model(**options)
@@ -77,6 +105,25 @@ def test_the_papers_count_of_effects_is_caught():
     # Adding N / 2 to the shape, for (N - components) / 2, is one too many on this map.
     model = ragged_model(0)
     assert not leaves_the_joint_alone(model, fused(model, extra_shape=1.0))[0]
+
+
+def test_a_wrong_jacobian_of_the_axes_is_caught():
+    def plant(step):
+        step._joint.wisharts = step._joint.wisharts._replace(power=step._joint.wisharts.power + 2)
+
+    model = ragged_model(1, spatial_first_stage=True)
+    assert not leaves_the_joint_alone(model, fused(model, plant=plant))[0]
+
+
+def test_a_wrong_prior_of_the_learned_scale_is_caught():
+    def plant(step):
+        instruments = step._prior.instruments
+        step._prior = step._prior._replace(
+            instruments=instruments._replace(scale=9 * instruments.scale)
+        )
+
+    model = ragged_model(1, learned=True)
+    assert not leaves_the_joint_alone(model, fused(model, plant=plant))[0]
 
 
 def test_conjugate_steps_of_the_papers_scheme():

@@ -5,7 +5,7 @@ import pytensor
 import pytest
 from pymc.model.transform.conditioning import remove_value_transforms
 from pytensor.graph import rewrite_graph
-from scipy import stats
+from scipy import linalg, stats
 
 from econzoo import data, models
 from econzoo.custom_steps.hooks.fused import draw_chain
@@ -22,11 +22,14 @@ from econzoo.custom_steps.panel.kernels.covariances import (
     log_effect_cov,
     precisions_of,
 )
-from econzoo.custom_steps.panel.kernels.jacobian import log_adjustment
+from econzoo.custom_steps.panel.kernels.jacobian import log_adjustment, log_error_jacobian
+from econzoo.custom_steps.panel.latent import factor_axes
+from econzoo.custom_steps.panel.periods import draw_period_effects
 from support import panel as support
 from support.proofs import assert_same_posterior
 
 LATE = [(0, 2, "y1"), (0, 3, "y1"), (4, 4, "y2")]
+DURBIN = {"durbin": True, "time_effects": True, "space_time": True, "lags": 2}
 CASES = {
     "default": {},
     "pooled, no weights": {"effects": "pooled", "weights": None, "lags": 1},
@@ -45,13 +48,40 @@ CASES = {
         "gaps": LATE,
         "weights": support.one_way_weights(6),
     },
+    "errors alone, pooled, period effects": {
+        "effects": "pooled",
+        "spatial": None,
+        "spatial_error": True,
+        "time_effects": True,
+        "durbin": ["x2"],
+        "absent": [(1, 2)],
+    },
+    "random, two-way Durbin, islands": DURBIN
+    | {"spatial_error": True, "islands": 2, "gaps": LATE, "absent": [(3, 0), (5, 2), (0, 4)]},
+    "fixed, two-way Durbin, complex eigenvalues": DURBIN
+    | {
+        "effects": "fixed",
+        "spatial": "full",
+        "spatial_error": True,
+        "absent": [(3, 0), (5, 2)],
+        "weights": support.one_way_weights(6),
+    },
 }
+COEFFICIENTS = ["beta", "theta", "phi", "gamma", "eta", "effect_slope", "effect_slope_far"]
+pytestmark = pytest.mark.filterwarnings("ignore:.*rows are absent")
+
+
+class Still:
+    """A generator without noise, with which a draw is its conditional's mean."""
+
+    standard_normal = staticmethod(np.zeros)
 
 
 class Case:
-    def __init__(self, gaps=(), **options):
+    def __init__(self, gaps=(), absent=(), islands=0, **options):
         sim = data.simulate_panel(6, 4, 2, gamma=[support.GAMMA, 0.1 * np.eye(2)], random_seed=1)
-        table = support.with_gaps(sim, *gaps)
+        table = support.without_rows(support.with_gaps(sim, *gaps), *absent)
+        options |= {"weights": support.with_islands(sim, islands)} if islands else {}
         self.model = support.build(sim, "y1 + y2 ~ x1 + x2", table, **options)
         self.problem = find_plan(self.model).problem
         self.panel, self.chain = self.problem.panel, PanelChain(self.problem)
@@ -61,23 +91,55 @@ class Case:
         weights = self.panel.weights
         self.weights = np.zeros((6, 6)) if weights is None else weights.toarray()
 
-    def marginal(self, values):
+    def given_periods(self, values):
         """model.logp() with the effects integrated out, up to terms in the covariances."""
-        if "effect" not in values:
-            return self.logp(values)
-        return self.logp(values | {"effect": self.effect_mean(values)})
+        return self.logp(self.at_the_mode(values, periods=False))
+
+    def marginal(self, values):
+        """The same with the period effects integrated out too."""
+        values, psi = self.at_the_mode(values), self.chain_at(values).psi
+        periods = np.array([[self.panel.shape[1] - 1], [self.panel.effects != "fixed"]])
+        volume = sum((periods * np.log(1 - g.eigenvalue * psi)).sum() for g in self.panel.groups)
+        return self.logp(values) - volume
+
+    def chain_at(self, values):
+        self.chain.load(values)
+        return self.chain
 
     def controls(self, values):
-        self.chain.load(values)
-        controls = self.panel.controls(self.chain.responses) - self.problem.priors.control_centre
-        return controls @ values.get("effect_slope", np.zeros((0, 2)))
+        responses = self.chain_at(values).responses
+        controls = self.panel.controls(responses) - self.problem.priors.control_centre
+        return controls @ support.slopes_of_controls(values, 2)
 
-    def effect_mean(self, values):
-        chain, prior_mean = self.chain, self.controls(values)
-        coef = chain.coef
-        filtered = np.vstack([coef, -coef * chain.psi]) if self.panel.spatial_error else coef
-        gain, _ = effect_conditional(chain.covariances, chain.wisharts)
-        return prior_mean - chain._means.T @ filtered @ gain
+    def at_the_mode(self, values, periods=True):
+        """The values with the means of the kernels' conditionals for both kinds of effect."""
+        chain, panel, found = self.chain_at(values), self.panel, {}
+        coef, (units, _, size) = chain.coef, panel.shape
+        if periods:
+            filtered = np.vstack([coef, -coef * chain.psi[1]]) if panel.filtered else coef
+            errors, draw = -chain._means.T @ filtered, (coef, chain.psi, chain.covariances)
+            for group, means in zip(panel.groups, chain._period_means, strict=True):
+                draws, spare = [x[None] for x in draw], np.zeros((1, units, size))
+                found[group.name] = draw_period_effects(Still(), panel, group, means, draws, spare)[
+                    0
+                ]
+        else:
+            errors = self.dense_errors(values, self.controls(values)).mean(axis=1)
+        if "effect" in values:
+            gain, _ = effect_conditional(chain.covariances, chain.wisharts)
+            found["effect"] = self.controls(values) + errors @ gain
+        return values | found
+
+    def reduced_form(self, values, effect):
+        """The stacked responses, their mean, and the matrix that takes errors to them."""
+        panel, responses = self.panel, self.chain_at(values).responses
+        initial, regressors = responses[:, : panel.lags], support.regressors_of(values, panel)
+        mean, loading = support.reduced_form(values, self.weights, initial, regressors, effect)
+        return support.stack(responses[:, panel.lags :]), mean, loading
+
+    def dense_errors(self, values, effect):
+        y, mean, loading = self.reduced_form(values, effect)
+        return support.unstack(np.linalg.solve(loading, y - mean), 6, 2)
 
     def arguments(self, values):
         chain = self.chain
@@ -97,16 +159,16 @@ def case(request):
 def test_coefficients_and_psi(case):
     def kernel(values):
         arguments, spectrum = case.arguments(values), case.chain.spectrum
-        jacobian = sum(spectrum.copies * log_determinant(psi, spectrum) for psi in arguments[1])
+        jacobian = log_error_jacobian(arguments[1], spectrum)
         return normal_part(*arguments)[0] + log_adjustment(arguments[0], spectrum) + jacobian
 
-    moved = case.moved("beta", "phi", "gamma", "effect_slope", "psi")
+    moved = case.moved(*COEFFICIENTS, "psi", "effect_psi")
     expected = case.marginal(moved) - case.marginal(case.first)
     assert kernel(moved) - kernel(case.first) == pytest.approx(expected, abs=1e-7)
 
 
 def test_normal_expansion_is_exact(case):
-    moved, free = case.moved("beta", "phi", "gamma", "effect_slope"), case.chain.free
+    moved, free = case.moved(*COEFFICIENTS), case.chain.free
     end = normal_part(*case.arguments(moved))[0]
     change = case.chain.coef[free.rows, free.columns]
     start, factor, shift = normal_part(*case.arguments(case.first))
@@ -135,14 +197,14 @@ def test_a_response_far_from_zero_has_the_same_posterior(spatial_error):
 
 
 def test_collapsed_density_is_free_of_the_normal_coefficients(case):
-    both = (case.first, case.moved("beta", "effect_slope"))
+    both = (case.first, case.moved("beta", "theta", "effect_slope"))
     first, second = (log_collapsed(*case.arguments(v), case.chain.spectrum) for v in both)
     assert first == pytest.approx(second, abs=1e-7)
 
 
 def test_effects(case):
     if "effect" in case.first:
-        mean, moved = case.effect_mean(case.first), case.moved("effect")
+        mean, moved = case.at_the_mode(case.first, periods=False)["effect"], case.moved("effect")
         _, root = effect_conditional(case.chain.covariances, case.chain.wisharts)
         conditional = stats.multivariate_normal(cov=root @ root.T)
         ours = [conditional.logpdf(v["effect"] - mean).sum() for v in (moved, case.first)]
@@ -151,18 +213,32 @@ def test_effects(case):
         assert case.panel.effects == "pooled"
 
 
+def test_the_kernels_means_of_both_effects_are_the_mode(case):
+    mode = case.at_the_mode(case.first)
+    names = {"effect", "time_effect", "island_time_effect"} & set(mode)
+    up, down = (
+        case.logp(mode | {n: mode[n] + way * (case.second[n] - case.first[n]) for n in names})
+        for way in (1, -1)
+    )
+    assert up == pytest.approx(down)
+
+
 def test_covariances(case):
-    priors, (units, periods, _) = case.chain.wisharts, case.panel.shape
+    priors, periods = case.chain.wisharts, case.panel.shape[1]
+    units, groups = 6 - len(case.panel.groups), len(case.panel.groups)
     coef, psi, _, moments, _ = case.arguments(case.first)
     within, between = (part.T @ part for part in residuals(coef, psi, moments))
     pooled, random = case.panel.effects == "pooled", case.panel.effects == "random"
 
     def integrated(values):
-        density = case.marginal(values)
+        density, error_cov = case.marginal(values), values["error_cov"]
+        level = error_cov + periods * values.get("effect_cov", 0.0)
+        volume = (periods - 1) * np.linalg.slogdet(error_cov)[1]
+        density += groups * (volume + (pooled or random) * np.linalg.slogdet(level)[1]) / 2
         if pooled:
             return density
         _, root = effect_conditional(case.chain.covariances, priors)
-        return density + units * np.log(root.diagonal()).sum()
+        return density + 6 * np.log(root.diagonal()).sum()
 
     def kernel(values):
         if random:
@@ -180,18 +256,24 @@ def test_gaps(case):
     case.chain.load(case.first)
     errors, slopes, weighted = case.chain.gap_terms()
     powers = [power.toarray() for power in case.panel.reach()]
-    base = case.marginal(case.first)
-    assert len(case.panel.gaps) == len(case.first.get("y_missing", ()))
-    for gap, (i, t, q) in enumerate(case.panel.gaps):
+    base, moves, gaps = case.given_periods(case.first), case.chain.moves, case.panel.gaps
+    assert len(gaps) == len(case.first.get("y_missing", ()))
+    rotation, own, _ = factor_axes(case.panel, case.chain.coef)
+    latent = case.first.get("x_missing", np.empty((0, 0)))
+    current = np.r_[case.first.get("y_missing", ()), (latent @ rotation[: latent.shape[1]]).ravel()]
+    for gap, (i, t, q) in enumerate(moves.cells if moves else ()):
         slope, pull = (
             sum(np.outer(power[:, i], x[t, q, k]) for k, power in enumerate(powers))
             for x in (slopes, weighted)
         )
-        missing, moves = case.first["y_missing"].copy(), case.chain.moves
-        away = missing[gap] - moves.prior_mean[gap]
+        away = current[gap] - moves.prior_mean[gap]
         ours = -(pull * (errors + slope / 2)).sum() - moves.prior_precision[gap] * (away + 0.5)
-        missing[gap] += 1.0
-        assert ours == pytest.approx(case.marginal(case.first | {"y_missing": missing}) - base)
+        moved = {"y_missing": case.first["y_missing"] + (np.arange(len(gaps)) == gap)}
+        if q >= 2:  # a factor of the regressors, which takes its row's responses along
+            moved["y_missing"][(gaps[:, :2] == (i, t)).all(axis=1)] += own[q - 2]
+            row = (case.panel.absent.cells == (i, t - case.panel.lags)).all(axis=1)
+            moved["x_missing"] = latent + np.outer(row, rotation[:, q - 2])
+        assert ours == pytest.approx(case.given_periods(case.first | moved) - base)
 
 
 def _observed_terms(case, held_out):
@@ -208,22 +290,23 @@ def _observed_terms(case, held_out):
 
 def test_density_is_the_dense_normal(case):
     values, panel = case.first, case.panel
-    case.chain.load(values)
-    (units, periods, size), responses = panel.shape, case.chain.responses
-    initial, y = responses[:, : panel.lags], support.stack(responses[:, panel.lags :])
-    mean, loading = support.reduced_form(
-        values, case.weights, initial, panel.regressors, values.get("effect", 0.0)
-    )
+    units, periods, size = panel.shape
+    y, mean, loading = case.reduced_form(values, values.get("effect", 0.0))
     covariance = loading @ np.kron(np.eye(units * periods), values["error_cov"]) @ loading.T
     expected = stats.multivariate_normal(mean, covariance).logpdf(y)
+    phi, _, gamma = support.matrices(values, size)
+    if panel.groups:  # Lee and Yu's: no unit eigenvalue in the Jacobian of phi
+        expected -= panel.copies * np.linalg.slogdet(np.eye(size) - phi)[1]
     if panel.effects == "fixed":
         # One Jacobian fewer; and Lancaster's term, from the powers of the whole companion matrix.
         expected -= np.linalg.slogdet(np.linalg.inv(loading))[1] / periods
-        phi, _, gamma = support.matrices(values, size)
-        inverse = np.linalg.inv(np.eye(units * size) - np.kron(case.weights, phi.T))
+        basis = linalg.helmert(units) if panel.groups else np.eye(units)
+        weights, units = basis @ case.weights @ basis.T, len(basis)
+        inverse = np.linalg.inv(np.eye(units * size) - np.kron(weights, phi.T))
+        lags = zip(gamma, values.get("eta", 0 * gamma), strict=True)
         companion = np.eye(units * size * panel.lags, k=-units * size)
         companion[: units * size] = np.hstack(
-            [inverse @ np.kron(np.eye(units), g.T) for g in gamma]
+            [inverse @ (np.kron(np.eye(units), g.T) + np.kron(weights, e.T)) for g, e in lags]
         )
         for t in range(1, periods):
             expected += (periods - t) / (periods * t) * np.linalg.matrix_power(companion, t).trace()
@@ -232,12 +315,8 @@ def test_density_is_the_dense_normal(case):
 
 def test_pointwise_terms_leave_one_cell_out(case):
     values, panel = case.first, case.panel
-    effect_mean = case.controls(values)
     (units, periods, size), responses = panel.shape, case.chain.responses
-    initial, y = responses[:, : panel.lags], support.stack(responses[:, panel.lags :])
-    mean, loading = support.reduced_form(
-        values, case.weights, initial, panel.regressors, effect_mean
-    )
+    y, mean, loading = case.reduced_form(values, case.controls(values))
     effect_cov = values.get("effect_cov", np.eye(size) * 1e6 * (panel.effects == "fixed"))
     errors = np.kron(np.eye(units * periods), values["error_cov"])
     errors += np.kron(np.ones((periods, periods)), np.kron(np.eye(units), effect_cov))
@@ -252,14 +331,14 @@ def test_pointwise_terms_leave_one_cell_out(case):
 
 def test_graph_and_kernel_refuse_the_same_region(case):
     rng, verdicts = np.random.default_rng(0), []
-    names = {"phi", "gamma"} & set(case.first)
+    names = {"phi", "gamma", "eta"} & set(case.first)
     for scale in np.linspace(0.05, 1.5, 25):
         values = case.first | {n: scale * rng.normal(size=case.first[n].shape) for n in names}
         case.chain.load(values)
         verdicts.append(np.isfinite(log_adjustment(case.chain.coef, case.chain.spectrum)))
         assert verdicts[-1] == np.isfinite(case.logp(values))
     assert any(verdicts)
-    assert all(verdicts) == (case.panel.weights is None)
+    assert all(verdicts) == (case.panel.spatial is None)
 
 
 def test_gradient_survives_the_rewrites_that_nutpie_applies_first():

@@ -18,6 +18,8 @@ PRIORS = models.PanelPriors(
     phi_sd=0.4,
     gamma_sd=0.3,
     effect_slope_sd=0.3,
+    theta_sd=0.7,
+    eta_sd=0.2,
     error_df=6,
     error_scale=[3.0, 1.0],
     effect_df=6,
@@ -34,13 +36,40 @@ CASES = {
         "lags": 1,
         "gaps": [*GAPS, (2, 0, "y2")],
     },
+    "two-way Durbin": {
+        "durbin": True,
+        "time_effects": True,
+        "space_time": True,
+        "spatial_error": True,
+        "lags": 1,
+        "absent": [(1, 2), (3, 0)],
+    },
+    "two-way fixed": {"effects": "fixed", "time_effects": True, "durbin": True, "gaps": GAPS},
+    "errors alone": {
+        "effects": "pooled",
+        "spatial": None,
+        "spatial_error": True,
+        "time_effects": True,
+    },
 }
+pytestmark = pytest.mark.filterwarnings("ignore:.*rows are absent")
 
 
 def _prior_draw(rng, problem):
     panel, priors = problem.panel, problem.priors
     lower, upper = priors.phi_bounds
-    values = {"beta": rng.normal(0, priors.beta_sd), "phi": rng.uniform(lower, upper, SIZE)}
+    values = {"beta": rng.normal(0, priors.beta_sd)}
+    if panel.spatial:
+        values["phi"] = rng.uniform(lower, upper, SIZE)
+    if panel.durbin:
+        values["theta"] = rng.normal(0, priors.theta_sd)
+    if panel.space_time:
+        values["eta"] = rng.normal(0, priors.eta_sd)[None]
+    if panel.spatial_effects:
+        values["effect_psi"] = rng.uniform(lower, upper, SIZE)
+        values["effect_slope_far"] = rng.normal(0, priors.effect_slope_far_sd)[None]
+    if len(panel.absent.cells):
+        values["x_missing"] = rng.normal(0, panel.absent.sds[:, None], panel.absent.shape)
     while panel.full:
         values["phi"] = rng.normal(0, priors.phi_sd)
         if np.abs(2 * np.linalg.eigvals(values["phi"]) - upper - lower).max() < upper - lower:
@@ -66,10 +95,13 @@ def _simulate(rng, problem, values):
         values["effect"] = rng.normal(size=(UNITS, SIZE)) @ root.T
     if panel.has_controls:
         controls = panel.controls(responses) - priors.control_centre
-        values["effect"] += controls @ values["effect_slope"]
+        values["effect"] += controls @ support.slopes_of_controls(values, SIZE)
+    if panel.groups:
+        shocks = rng.normal(size=(PERIODS, SIZE))
+        values["time_effect"] = shocks - shocks.mean(axis=0) * (panel.effects == "fixed")
     initial, effect = responses[:, : panel.lags], values.get("effect", 0.0)
     mean, loading = support.reduced_form(
-        values, panel.weights.toarray(), initial, panel.regressors, effect
+        values, panel.weights.toarray(), initial, support.regressors_of(values, panel), effect
     )
     errors = rng.normal(size=(UNITS * PERIODS, SIZE)) @ np.linalg.cholesky(values["error_cov"]).T
     responses[:, panel.lags :] = support.unstack(mean + loading @ errors.ravel(), UNITS, SIZE)
@@ -83,22 +115,29 @@ def _statistics(values, panel, responses):
     responses[*panel.gaps.T] = values.get("y_missing", 0.0)
     initial, y = responses[:, : panel.lags], support.stack(responses[:, panel.lags :])
     mean, loading = support.reduced_form(
-        values, panel.weights.toarray(), initial, panel.regressors, values.get("effect", 0.0)
+        values,
+        panel.weights.toarray(),
+        initial,
+        support.regressors_of(values, panel),
+        values.get("effect", 0.0),
     )
     errors = np.linalg.solve(loading, y - mean).reshape(-1, SIZE)
     white = np.linalg.solve(np.linalg.cholesky(values["error_cov"]), errors.T)
     parts = [(white @ white.T / len(errors)).ravel()]
-    # Fixed effects have no prior, so only what is free of their level has a joint distribution.
-    skipped = ("effect", "y_missing") if panel.effects == "fixed" else ()
+    if panel.groups:  # the periods' mean errors are what the draw of their effects decides
+        parts.append((white.reshape(SIZE, PERIODS, UNITS).mean(axis=2) * 2).ravel())
+    # Fixed and period effects have no prior: only what is free of them has a joint distribution.
+    skipped = ["time_effect"] + ["effect"] * (panel.effects == "fixed")
+    skipped += ["y_missing"] * (panel.effects == "fixed" or bool(panel.groups))
     parts += [np.ravel(values[name]) for name in sorted(values) if name not in skipped]
     bounded = np.tanh(np.concatenate(parts))
     return np.r_[bounded, bounded**2]
 
 
-def _keeps_the_joint(replications, plant=lambda chain: None, gaps=(), **options):
+def _keeps_the_joint(replications, plant=lambda chain: None, gaps=(), absent=(), **options):
     lags = options.get("lags", 0)
     sim = data.simulate_panel(UNITS, PERIODS, SIZE, gamma=0.3 if lags else None, random_seed=1)
-    table = support.with_gaps(sim, *gaps)
+    table = support.without_rows(support.with_gaps(sim, *gaps), *absent)
     problem = find_plan(support.build(sim, "y1 + y2 ~ x1", table, priors=PRIORS, **options)).problem
     rng, before, after = np.random.default_rng(1), [], []
     for _ in range(replications):
@@ -124,3 +163,10 @@ def test_one_jacobian_too_many_is_caught():
         chain.spectrum = chain.spectrum._replace(copies=float(PERIODS))
 
     assert not _keeps_the_joint(600, plant, effects="fixed")
+
+
+def test_keeping_the_unit_eigenvalue_is_caught():
+    def plant(chain):
+        chain.spectrum = chain.spectrum._replace(counts=chain.panel.rule.counts)
+
+    assert not _keeps_the_joint(600, plant, effects="pooled", time_effects=True)

@@ -205,3 +205,13 @@ def test_our_own_results_are_treated_as_such(groups):
     assert len(diagnostics.report(ours)) == len(diagnostics.report(ours, "effect")) == 3
     with pytest.warns(UserWarning, match="not a deviance"):
         diagnostics.dic(ours)
+
+
+def test_medians_and_shortest_intervals():
+    draws = -np.log1p(-(np.random.default_rng(0).permutation(4000) + 0.5) / 4000).reshape(2, -1)
+    table = diagnostics.report(draws, point="median", interval="hdi", prob=0.9)
+    found = table[["median", "90% HDI low", "90% HDI high"]].iloc[0]
+    np.testing.assert_allclose(found, [np.log(2), 0, np.log(10)], atol=2e-3)
+    assert r"90\% HDI low" in table.to_latex(escape=False)
+    with pytest.raises(ValueError, match="interval must be one of"):
+        diagnostics.report(draws, interval="hpd")

@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from econzoo import data
+from econzoo.custom_steps.hooks.plan import find_plan
 from econzoo.functionals import panel
 from support import panel as support
 from support.proofs import z_limit
@@ -12,15 +13,9 @@ from support.proofs import z_limit
 GAMMAS = [support.GAMMA, 0.1 * np.eye(2)]
 
 
-def _with_island(sim):
-    matrix = sim.weights.full()[0]
-    matrix[0] = matrix[:, 0] = 0
-    return pd.DataFrame(matrix)
-
-
 WEIGHTS = {
     "grid": (81, lambda sim: pd.DataFrame(sim.weights.full()[0])),
-    "island": (12, _with_island),
+    "island": (12, support.with_islands),
     "one way": (12, lambda sim: support.one_way_weights(12)),
     "into an island": (12, lambda sim: support.one_way_weights(12, sink=True)),
     "none": (12, lambda sim: None),
@@ -28,14 +23,17 @@ WEIGHTS = {
 
 
 class Fit:
-    def __init__(self, name, spatial="full"):
+    def __init__(self, name, spatial="full", **more):
         self.units, make = WEIGHTS[name]
         self.sim = sim = data.simulate_panel(
             self.units, 8, 2, phi=support.FULL_PHI, psi=0.3, gamma=GAMMAS, random_seed=1
         )
         weights, table = make(sim), support.with_gaps(sim, (3, 7, "y2"))
-        options = {"weights": weights, "spatial": spatial, "spatial_error": True, "lags": 2}
+        options = {"weights": weights, "spatial": spatial, "spatial_error": True, "lags": 2} | more
+        if more:
+            table = support.without_rows(table, (5, 3))
         model = support.build(sim, "y1 + y2 ~ x1 + exp(x2)", table, **options)
+        self.panel = find_plan(model).problem.panel
         self.idata = support.result_of(model, tune=60)
         self.values = {n: x.to_numpy()[0, -1] for n, x in self.idata["posterior"].data_vars.items()}
         matrix = np.zeros((self.units, self.units)) if weights is None else weights.to_numpy()
@@ -46,14 +44,31 @@ class Fit:
         return matrix.T.reshape(self.units, 2, self.units, 2)
 
 
-@pytest.fixture(scope="module", params=[*WEIGHTS, "diagonal"])
+DURBIN = {"durbin": ["exp(x2)"], "space_time": True}
+FITS = {name: (name, {}) for name in WEIGHTS} | {
+    "diagonal": ("grid", {"spatial": "diagonal"}),
+    "Durbin, two-way": ("one way", DURBIN | {"time_effects": True}),
+    "Durbin, two-way, fixed": ("island", DURBIN | {"time_effects": True, "effects": "fixed"}),
+    "Durbin, into an island": ("into an island", DURBIN),
+    "Durbin, errors alone": ("island", DURBIN | {"spatial": None}),
+}
+pytestmark = pytest.mark.filterwarnings("ignore:.*(rows are absent|the only one|by construction)")
+
+
+@pytest.fixture(scope="module", params=FITS)
 def fit(request):
-    return Fit("grid", "diagonal") if request.param == "diagonal" else Fit(request.param)
+    name, options = FITS[request.param]
+    return Fit(name, **options)
 
 
 @pytest.fixture(scope="module")
 def small():
     return Fit("island")
+
+
+def _beyond_the_sample(fit):
+    """The last draw without effect_psi, which concerns the sample's means alone."""
+    return {name: value for name, value in fit.values.items() if name != "effect_psi"}
 
 
 def last(values):
@@ -65,8 +80,13 @@ def last(values):
 def test_impacts(fit, horizon):
     phi, _, gamma = support.matrices(fit.values, 2)
     own = np.eye(2) - (horizon == "long") * gamma.sum(axis=0)
-    system = np.kron(np.eye(fit.units), own.T) - np.kron(fit.weights, phi.T)
-    effects = np.einsum("kq,iqjr->kijr", fit.values["beta"][1:], fit.blocks(np.linalg.inv(system)))
+    near = phi + (horizon == "long") * np.sum(fit.values.get("eta", 0.0), axis=0)
+    inverse = np.linalg.inv(np.kron(np.eye(fit.units), own.T) - np.kron(fit.weights, near.T))
+    effects = np.einsum("kq,iqjr->kijr", fit.values["beta"][-2:], fit.blocks(inverse))
+    if "theta" in fit.values:
+        effects[1] += np.einsum(
+            "mi,q,mqjr->ijr", fit.weights, *fit.values["theta"], fit.blocks(inverse)
+        )
     direct, total = np.einsum("kiir->kr", effects) / fit.units, effects.sum((1, 2)) / fit.units
     ours = last(panel.impacts(fit.idata, horizon=horizon))
     assert list(ours["term"]) == ["x1", "exp(x2)"]
@@ -76,7 +96,7 @@ def test_impacts(fit, horizon):
 
 @pytest.mark.parametrize("orthogonal", [False, True])
 def test_impulse_responses(fit, orthogonal):
-    system, spread = support.stacked_system(fit.values, fit.weights, 4, 2)
+    system, spread = support.stacked_system(_beyond_the_sample(fit), fit.weights, 4, 2)
     columns = np.linalg.inv(spread @ system)[:, : 2 * fit.units]
     paths = np.array([fit.blocks(step) for step in np.split(columns, 4)])
     shocks = np.linalg.cholesky(fit.values["error_cov"]).T if orthogonal else np.eye(2)
@@ -96,7 +116,10 @@ def test_stability(fit):
     inverse = np.linalg.inv(np.eye(2 * fit.units) - np.kron(fit.weights, phi.T))
     companion = np.eye(4 * fit.units, k=-2 * fit.units)
     companion[: 2 * fit.units] = np.hstack(
-        [inverse @ np.kron(np.eye(fit.units), g.T) for g in gamma]
+        [
+            inverse @ (np.kron(np.eye(fit.units), g.T) + np.kron(fit.weights, e.T))
+            for g, e in zip(gamma, fit.values.get("eta", 0 * gamma), strict=True)
+        ]
     )
     ours = panel.stability(fit.idata)
     # A ring cut open is defective, so its eigenvalues are ill conditioned.
@@ -114,8 +137,23 @@ def _expected_path(fit, future):
     regressors = np.c_[np.ones(len(future)), future["x1"], np.exp(future["x2"])]
     recent = fit.sim.data[["y1", "y2"]].to_numpy().reshape(fit.units, -1, 2)[:, -2:].copy()
     recent[3, 0, 1] = fit.values["y_missing"][0]
-    grid = regressors.reshape(fit.units, -1, 3)
-    return support.reduced_form(fit.values, fit.weights, recent, grid, fit.values["effect"])
+    grid = regressors.reshape(fit.units, -1, 3)[..., -len(fit.values["beta"]) :]
+    values = _beyond_the_sample(fit)
+    values |= {name: x[-1] for name, x in values.items() if name.endswith("time_effect")}
+    return support.reduced_form(values, fit.weights, recent, grid, _lasting_errors(fit))
+
+
+def _lasting_errors(fit):
+    """What the sample's errors share in every period, besides the innovations."""
+    responses = fit.panel.responses.copy()
+    responses[*fit.panel.gaps.T] = fit.values["y_missing"]
+    regressors, errors = support.regressors_of(fit.values, fit.panel), []
+    for values, effect in ((_beyond_the_sample(fit), 0.0), (fit.values, fit.values["effect"])):
+        mean, loading = support.reduced_form(
+            values, fit.weights, responses[:, :2], regressors, effect
+        )
+        errors.append(np.linalg.solve(loading, support.stack(responses[:, 2:]) - mean))
+    return support.unstack(errors[0] - errors[1], fit.units, 2)[:, 0]
 
 
 def test_expected_forecast(fit):
@@ -192,3 +230,23 @@ def test_the_long_run_is_the_sum_of_impulse_responses(small, phi, gamma, cross):
     for name, impact in last(panel.impacts(idata, horizon="long")).data_vars.items():
         expected = small.values["beta"][1:] @ summed[name].to_numpy()
         np.testing.assert_allclose(impact, expected, atol=1e-9)
+
+
+def test_future_period_effects_wander_as_the_past_ones_did():
+    sim = data.simulate_panel(9, 8, 1, phi=0, error_cov=1e-8, time_effect_sd=1.0, random_seed=1)
+    model = support.build(sim, effects="fixed", time_effects=True, spatial=None)
+    paths = panel.forecast(support.result_of(model, 400), steps=2, random_seed=1).to_numpy()[0]
+    expected = np.mean(np.diff(sim.truth["time_effect"], axis=0) ** 2) * np.array([1, 2])
+    np.testing.assert_allclose(
+        paths[:, 0, :, 0].var(axis=0), expected, z_limit(2) * (2 / 400) ** 0.5
+    )
+
+
+def test_a_forecast_without_draws_of_effect_psi_says_so(small):
+    idata = small.idata.copy()
+    idata["posterior"] = idata["posterior"].to_dataset().drop_vars("effect_psi")
+    with pytest.warns(UserWarning, match="effect_psi"):
+        rough = panel.forecast(idata, noise=False)
+    # The two differ by the mean of eight innovations.
+    spread = np.sqrt(small.values["error_cov"].diagonal().max() / 8)
+    assert 0 < float((rough - panel.forecast(small.idata, noise=False)).std()) < 2 * spread

@@ -13,6 +13,7 @@ from econzoo import data
 from econzoo.custom_steps.hooks.fused import draw_chain
 from econzoo.custom_steps.hooks.plan import find_plan
 from support.iv import CAR_COVARIANCE, ERROR_SCALE, UNITS, draw_from_prior, quietly, ragged_model
+from support.proofs import assert_same_posterior
 
 
 def errors_of(problem, values):
@@ -43,6 +44,77 @@ def test_joint_density(case):
         + car.logpdf(values["spatial_effect"])
     )
     assert model.compile_logp(mode="FAST_COMPILE")(values) == pytest.approx(expected)
+
+
+def test_joint_density_with_a_learned_scale_and_a_spatial_first_stage():
+    model = ragged_model(2, learned=True, spatial_first_stage=True)
+    problem = find_plan(model).problem
+    prior, values = problem.prior, draw_from_prior(np.random.default_rng(2), problem)[0]
+    effects, stage = (
+        np.vstack([values["spatial_effect"], values["stage_effect"]]),
+        values["first_stage"],
+    )
+    errors = errors_of(problem, values) - np.c_[np.zeros(UNITS), effects[1:].T]
+    car = stats.multivariate_normal(
+        cov=np.kron(values["spatial_cov"], CAR_COVARIANCE), allow_singular=True
+    )
+    rest = np.linalg.qr(problem.instruments, mode="r")[2:, 2:]
+    shared = np.kron(values["instrument_cov"], UNITS * np.linalg.inv(rest.T @ rest))
+    expected = (
+        stats.multivariate_normal(cov=values["error_cov"]).logpdf(errors).sum()
+        + stats.multivariate_normal(
+            prior.outcome_mean, prior.outcome_root @ prior.outcome_root.T
+        ).logpdf(values["beta"])
+        + stats.invwishart(6, ERROR_SCALE).logpdf(values["error_cov"])
+        + stats.invwishart(7, prior.spatial_matrix).logpdf(values["spatial_cov"])
+        + car.logpdf(effects.ravel())
+        + stats.wishart(2, np.diag(prior.instrument_scale)).logpdf(values["instrument_cov"])
+        + stats.multivariate_normal(cov=shared).logpdf(stage[:, 2:].ravel())
+    )
+    for row, mean, cov in zip(
+        stage, prior.stage_mean, prior.stage_root @ prior.stage_root.mT, strict=True
+    ):
+        expected += stats.multivariate_normal(mean, cov).logpdf(row)
+        expected -= stats.multivariate_normal(mean[2:], cov[2:, 2:]).logpdf(row[2:])
+    assert remove_value_transforms(model).compile_logp(mode="FAST_COMPILE")(
+        values
+    ) == pytest.approx(expected)
+
+
+def test_the_new_priors_draw_what_they_state():
+    model, rng = ragged_model(2, learned=True, spatial_first_stage=True), np.random.default_rng(0)
+    names = ["instrument_cov", "first_stage", "spatial_cov", "spatial_effect", "stage_effect"]
+    drawn = pm.draw([model[name] for name in names], 1000, random_seed=0, mode="FAST_COMPILE")
+    written = [draw_from_prior(rng, find_plan(model).problem)[0] for _ in range(1000)]
+    sides = [
+        dict(zip(names, drawn, strict=True)),
+        {n: np.array([v[n] for v in written]) for n in names},
+    ]
+    for side in sides:
+        side["product"] = (
+            side["spatial_effect"] * side["stage_effect"][:, 0] * side["spatial_cov"][:, :1, 1]
+        )
+    assert_same_posterior(
+        *({n: x[None] for n, x in side.items()} for side in sides), [*names, "product"]
+    )
+
+
+def test_recovery_with_a_regressor_that_follows_from_another():
+    model = ragged_model(1, spatial=False, identity=True, form="reduced")
+    problem = find_plan(model).problem
+    values = {name: x[0] for name, x in draw_chain(model, 1, tune=0, random_seed=0).items()}
+    z, x = problem.instruments, problem.instruments @ values["first_stage"][0]
+    beta = np.linalg.lstsq(np.c_[z[:, :2], x, z[:, 3] - x], z @ values["reduced_form"])[0]
+    substitute = np.array([[1, beta[2] - beta[3]], [0, 1]])
+    recover = pytensor.function(
+        model.free_RVs, [model["beta"], model["error_cov"]], mode="FAST_COMPILE"
+    )
+    for found, cov in (
+        recover(*(values[rv.name] for rv in model.free_RVs)),
+        (values["beta"], values["error_cov"]),
+    ):
+        np.testing.assert_allclose(found, beta)
+        np.testing.assert_allclose(substitute @ cov @ substitute.T, values["reduced_cov"])
 
 
 @pytest.mark.parametrize("added", [0.0, 2.0], ids=["as built", "observed anew"])

@@ -9,8 +9,9 @@ import numpy as np
 import pymc as pm
 import pytest
 
+from econzoo import functionals
 from econzoo.custom_steps.hooks.fused import draw_chain
-from econzoo.custom_steps.hooks.plan import PaperScheme
+from econzoo.custom_steps.hooks.plan import PaperScheme, find_plan, review_call
 from econzoo.custom_steps.iv.gibbs import IVGibbs
 from support.iv import UNITS, ragged_model
 from support.proofs import assert_same_posterior, sample, z_limit
@@ -57,6 +58,29 @@ def test_agrees_with_the_papers_scheme(idata):
     assert_same_posterior(idata, paper, NAMES)
 
 
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_a_learned_scale_and_a_spatial_first_stage_agree_with_nuts():
+    options = {"learned": True, "spatial_first_stage": True}
+    model = ragged_model(1, **options)
+    ours = sample(model, 1000, tune=50)
+    nuts = sample(
+        ragged_model(1, sampler="nuts", **options), 700, tune=400, chains=1, nuts_sampler="pymc"
+    )
+    assert_same_posterior(ours, nuts, [*NAMES, "stage_effect", "spatial_cov", "instrument_cov"])
+    thinned = ours.isel(draw=slice(50))
+    pm.compute_log_likelihood(thinned, model=model, progressbar=False, **uncompiled())
+    assert np.isfinite(thinned.log_likelihood["y"]).all()
+    assert functionals.iv.spatial_share(thinned).shape == (2, 50)
+
+
+def test_the_papers_scheme_learns_the_scale_too():
+    ours, paper = (
+        sample(ragged_model(1, spatial=False, learned=True, sampler=sampler), 800, tune=50)
+        for sampler in ("auto", "paper")
+    )
+    assert_same_posterior(ours, paper, ["beta", "first_stage", "error_cov", "instrument_cov"])
+
+
 def test_a_seed_gives_the_same_draws_on_any_cores(model):
     alone, forked = (sample(model, 20, tune=5, cores=cores).posterior for cores in (1, 2))
     for name in NAMES:
@@ -87,6 +111,7 @@ def test_an_edited_model_is_left_to_general_steps(caplog):
         pm.set_data({"instruments": 2 * model["instruments"].get_value()})
     with caplog.at_level(logging.WARNING):
         assert not IVGibbs.competence(model["beta"])
+        review_call(find_plan(model), model["beta"], {})
     assert "edited" in caplog.text
 
 

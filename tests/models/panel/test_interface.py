@@ -6,7 +6,7 @@ import pytest
 
 from econzoo import data, models
 from econzoo.custom_steps.hooks.fused import draw_chain
-from support.panel import build, with_gaps
+from support.panel import build, one_way_weights, with_gaps, with_islands
 from support.proofs import z_limit
 
 SIM = data.simulate_panel(9, 5, 2, random_seed=1)
@@ -29,6 +29,8 @@ def test_variables_and_dims():
         "error_cov": ("response", "other_response"),
         "effect_cov": ("response", "other_response"),
         "effect_slope": ("control", "response"),
+        "effect_slope_far": ("initial_time", "source", "response"),
+        "effect_psi": ("response",),
         "effect": ("unit", "response"),
         "y_missing": ("gap",),
         "y": ("observation",),
@@ -96,6 +98,73 @@ def test_an_absent_row_is_a_gap_when_no_regressor_needs_it():
     assert build(SIM, "y1 ~ 1", TABLE.drop(index=7), lags=1).coords["gap"] == ("y1[1, 3]",)
 
 
+def test_the_variables_of_a_two_way_durbin_model():
+    options = {"durbin": True, "time_effects": True, "space_time": True, "lags": 1}
+    model = build(SIM, "y1 ~ x1 + x2", weights=with_islands(SIM, 2), **options)
+    dims = model.named_vars_to_dims
+    assert (dims["theta"], dims["eta"]) == (("durbin_term", "response"), dims["gamma"])
+    assert dims["time_effect"] == dims["island_time_effect"] == ("time", "response")
+    assert model.coords["term"] == model.coords["durbin_term"] == ("x1", "x2")
+
+
+@pytest.mark.parametrize(
+    ("durbin", "terms"),
+    [("x2", ["x2"]), (["I(x1**2)", "C(kind)"], ["I(x1 ** 2)", "C(kind)[T.1]", "C(kind)[T.2]"])],
+)
+def test_durbin_takes_terms_as_the_formula_has_them(durbin, terms):
+    table = TABLE.assign(kind=np.random.default_rng(0).integers(3, size=len(TABLE)))
+    model = build(SIM, "y1 ~ x2 + I(x1**2) + C(kind)", table, durbin=durbin)
+    assert list(model.coords["durbin_term"]) == terms
+
+
+@pytest.mark.parametrize("effects", ["pooled", "fixed", "random"])
+def test_period_effects_absorb_any_common_path_even_with_islands(effects):
+    options = {"effects": effects, "time_effects": True, "lags": 1, "durbin": True}
+    plain, moved = (
+        _draws(build(SIM, table=table, weights=with_islands(SIM, 2), **options))
+        for table in (TABLE, TABLE.assign(y1=TABLE.y1 + TABLE.time**2, x1=TABLE.x1 - TABLE.time))
+    )
+    for name in ("phi", "beta", "theta", "gamma", "error_cov"):
+        np.testing.assert_allclose(moved[name], plain[name], atol=1e-7)
+
+
+def test_a_lone_island_is_pointed_out():
+    with pytest.warns(UserWarning, match="0 is the only one"):
+        build(SIM, weights=with_islands(SIM), time_effects=True)
+
+
+def test_the_dynamic_model_of_version_0_2_has_a_name():
+    priors = models.PanelPriors(effect_slope_sd=np.ones((6, 2)))
+    assert "effect_psi" in _draws(build(SIM, lags=1, priors=priors))
+    names = {"beta", "phi", "gamma", "error_cov", "effect_cov", "effect_slope", "effect"}
+    assert set(_draws(build(SIM, lags=1, spatial_effects=False, priors=priors))) == names
+
+
+def test_an_empty_row_is_an_absent_row_and_both_are_announced():
+    empty = TABLE.copy()
+    empty.loc[7, ["y1", "y2", "x1"]] = np.nan
+    fits = []
+    for table in (empty, TABLE.drop(index=7)):
+        with pytest.warns(UserWarning, match=r"1 of 45 rows are absent: \(1, 3\)"):
+            fits.append(_draws(build(SIM, table=table)))
+    np.testing.assert_array_equal(fits[0]["x_missing"], fits[1]["x_missing"])
+
+
+@pytest.mark.filterwarnings("ignore:.*rows are absent")
+def test_absent_rows_keep_what_the_unit_or_the_period_decides():
+    table = TABLE.assign(size=TABLE.unit**2, rate=np.sqrt(TABLE.time))
+    whole, holed = (build(SIM, "y1 ~ size + rate", t) for t in (table, table.drop(index=[0, 7, 8])))
+    np.testing.assert_allclose(holed["regressors"].eval(), whole["regressors"].eval(), atol=1e-9)
+    assert "x_missing" not in holed.named_vars
+
+
+@pytest.mark.filterwarnings("ignore:.*rows are absent", "error:The weights have no labels")
+def test_a_unit_that_enters_late_keeps_its_row_of_bare_weights():
+    table = TABLE.drop(index=5).sort_values(["time", "unit"])
+    bare = _draws(build(SIM, table=table, weights=SIM.weights.full()[0]))
+    np.testing.assert_array_equal(bare["phi"], _draws(build(SIM, table=table))["phi"])
+
+
 def test_initial_periods_need_no_regressors():
     table = TABLE.assign(x1=TABLE.x1.mask(TABLE.time == 1))
     np.testing.assert_array_equal(
@@ -109,7 +178,7 @@ def test_the_papers_prior_keeps_phi_positive():
 
 
 CENSUS = TABLE.assign(time=TABLE.time.map({1: 1970, 2: 1975, 3: 1980, 4: 1985, 5: 1996}))
-FIXED = {"effects": "fixed"}
+FIXED, PERIODS = {"effects": "fixed"}, {"time_effects": True}
 
 
 @pytest.mark.parametrize(
@@ -120,13 +189,23 @@ FIXED = {"effects": "fixed"}
         ({"lags": 4}, "at least 6 periods.*fewer lags"),
         ({"table": CENSUS, "lags": 1}, "evenly spaced.*1985, 1996.*number the periods"),
         ({"table": TABLE.assign(time=list("abcde") * 9), "lags": 1}, "periods' order"),
-        ({"table": TABLE.drop(index=7)}, r"no row for \(1, 3\)"),
         ({"table": TABLE.assign(x1=TABLE.x1.mask(TABLE.index == 4))}, "'x1' has missing"),
         ({"table": TABLE.assign(y2=1 - TABLE.y1), "formula": "y1 + y2 ~ x1"}, "'y2'.*exactly"),
         ({"table": TABLE.assign(y2=TABLE.unit)}, "'y2' is constant"),
         ({"table": TABLE.assign(y2=np.nan)}, "'y2' has no values"),
         (FIXED | {"table": TABLE.assign(y1=TABLE.y1.mask(TABLE.unit == 2))}, "Units 2 have no"),
-        (FIXED | {"table": with_gaps(SIM, (3, 1, "y1")), "lags": 1}, "as given.*units 3"),
+        ({"space_time": True}, "needs lags=1"),
+        ({"durbin": True, "weights": None}, "durbin= needs neighbours"),
+        ({"durbin": ["x3"]}, "names 'x3'.*'x1', 'x2'"),
+        ({"durbin": 1}, "list of terms"),
+        ({"durbin": ["time"], "formula": "y1 ~ x1 + time"}, "same among neighbours"),
+        ({"durbin": True, "formula": "y1 ~ C(time)"}, "differs between neighbours"),
+        (FIXED | {"spatial_effects": True}, 'is for effects="random"'),
+        (PERIODS | {"formula": "y1 ~ x1 + time"}, "'time' changes alike.*absorb"),
+        (PERIODS | {"table": TABLE.assign(x2=TABLE.x1 + TABLE.time)}, "collinear.*period's mean"),
+        (PERIODS | {"table": TABLE.assign(y1=TABLE.y1.mask(TABLE.time == 3))}, "'y1' in period 3"),
+        (PERIODS | {"weights": one_way_weights(9, sink=True)}, "Units 0 are others' neighbours"),
+        (PERIODS | {"table": TABLE[TABLE.time == 1], "time": None}, "need a panel"),
         ({"table": TABLE[TABLE.unit < 2], "weights": None}, "need more units"),
         ({"table": TABLE.assign(x2=TABLE.x1 + 3e-8 * TABLE.x2)}, "too nearly collinear"),
         ({"formula": "y1 + y2 ~ y1"}, "both sides"),

@@ -1,4 +1,4 @@
-"""Outside numbers: maximum likelihood on Produc, PySAL's spreg, and the paper's own design."""
+"""Outside numbers: maximum likelihood on Produc and Cigar, spreg, and the paper's design."""
 
 import contextlib
 import io
@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 import spreg
 from libpysal.weights import Queen
+from scipy import linalg, optimize
 
-from econzoo import data, models
+from econzoo import data, functionals, models
 from econzoo.custom_steps.hooks.fused import draw_chain
-from support.panel import build
+from support.panel import build, result_of
 from support.proofs import z_limit
 
 FORMULA = "log(gsp) ~ log(pcap) + log(pc) + log(emp) + unemp"
@@ -78,3 +79,60 @@ def test_the_lag_is_free_of_the_short_panel_bias(effects):
     sim = data.simulate_panel(900, 4, 1, beta=[[1]], gamma=0.5, error_cov=1, random_seed=1)
     gamma = draw_chain(build(sim, effects=effects, lags=1), 400, tune=50, random_seed=1)["gamma"]
     assert abs(gamma.mean() - 0.5) < z_limit(2) * gamma.std() < 0.1
+
+
+DEMAND = "log(sales) ~ log(real_price) + log(real_income)"
+
+
+def _cigarettes(formula=DEMAND, **options):
+    table, weights = data.load_cigarettes()
+    layout = {"weights": weights, "unit": "state", "time": "year", "effects": "fixed"}
+    idata = result_of(models.spatial_panel(formula, table, durbin=True, **layout, **options), 2000)
+    indirect = functionals.panel.impacts(idata)["indirect"]
+    return idata["posterior"].to_dataset().assign(indirect=indirect).sel(term="log(real_price)")
+
+
+def _assert_within(draws, expected, deviations=0.5):
+    assert abs(float(draws.mean()) - expected) < deviations * float(draws.std())
+
+
+def _transformed_estimate(lags):
+    """Lee and Yu's maximum likelihood estimate of phi, from N - 1 contrasts in each period."""
+    table, weights = data.load_cigarettes()
+    weights, basis = (
+        weights.to_numpy() / weights.to_numpy().sum(1, keepdims=True),
+        linalg.helmert(46),
+    )
+    y, *terms = np.log(table[["sales", "real_price", "real_income"]].to_numpy().T).reshape(
+        3, 46, 30
+    )
+    plain = [y[:, lags:], *(x[:, lags:] for x in terms), *[y[:, :-1]] * lags]
+    both = np.array([side for x in plain for side in (x, weights @ x)])
+    columns = (basis @ (both - both.mean(axis=2, keepdims=True))).reshape(len(both), -1).T
+
+    def deviance(phi):
+        [squares] = np.linalg.lstsq(columns[:, 2:], columns[:, :2] @ [1, -phi])[1]
+        jacobian = np.linalg.slogdet(np.eye(45) - phi * basis @ weights @ basis.T)[1]
+        return 45 * np.log(squares) - 2 * jacobian
+
+    return optimize.minimize_scalar(deviance, bounds=(-0.5, 0.9)).x
+
+
+def test_cigarettes_with_plain_dummies_match_spreg():
+    fit = _cigarettes(f"{DEMAND} + C(year)", recognise_columns=False)
+    _assert_within(fit["phi"], 0.229)
+    _assert_within(fit["beta"], -1.002)
+
+
+@pytest.mark.parametrize("options", [{"time_effects": True}, {"formula": f"{DEMAND} + C(year)"}])
+def test_cigarettes_match_the_transformed_likelihood(options):
+    fit = _cigarettes(**options)
+    _assert_within(fit["phi"], _transformed_estimate(lags=0))
+    _assert_within(fit["beta"], -1.002)
+
+
+def test_dynamic_cigarettes():
+    fit = _cigarettes(time_effects=True, lags=1, space_time=True)
+    _assert_within(fit["phi"], _transformed_estimate(lags=1))
+    _assert_within(fit["gamma"], 0.864)  # these two are SDPDmod's
+    _assert_within(fit["indirect"], 0.179, deviations=1)

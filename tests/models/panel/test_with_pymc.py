@@ -34,7 +34,8 @@ def reference():
 def fit():
     sim = data.simulate_panel(9, 4, 2, phi=support.FULL_PHI, gamma=support.GAMMA, random_seed=1)
     table = support.with_gaps(sim, (1, 0, "y1"), (2, 4, "y2"))
-    model = support.build(sim, table=table, spatial="full", spatial_error=True, lags=1)
+    options = {"durbin": True, "time_effects": True, "space_time": True, "spatial_error": True}
+    model = support.build(sim, table=table, spatial="full", lags=1, **options)
     return model, sample(model, 100, 30)
 
 
@@ -52,6 +53,24 @@ def test_nuts_agrees(reference):
         idata = sample(support.build(SIM, sampler="nuts"), 700, 300, chains=1, nuts_sampler="pymc")
     assert "tree_depth" in idata.sample_stats
     assert_same_posterior(idata, reference, NAMES)
+
+
+@pytest.mark.filterwarnings("ignore:.*rows are absent")
+@pytest.mark.parametrize("effects", ["random", "fixed"])
+def test_nuts_agrees_with_every_option(effects):
+    sim = data.simulate_panel(16, 5, 1, error_cov=1, gamma=0.2, time_effect_sd=1, random_seed=1)
+    options = {"durbin": ["x1"], "time_effects": True}
+    if effects == "random":  # Lancaster's term would take NUTS minutes
+        options |= {"space_time": True, "lags": 1}
+    table = support.without_rows(sim.data, (3, 2))
+    ours, general = (
+        support.build(sim, table=table, effects=effects, sampler=sampler, **options)
+        for sampler in ("auto", "nuts")
+    )
+    with pytensor.config.change_flags(mode="FAST_RUN", linker="cvm"):
+        idata = sample(general, 500, 300, chains=1, nuts_sampler="pymc", target_accept=0.9)
+    drawn = {name: x[None] for name, x in draw_chain(ours, 2000, tune=50, random_seed=1).items()}
+    assert_same_posterior(idata, drawn, list(drawn))
 
 
 def test_the_papers_scheme_agrees(reference):

@@ -1,0 +1,203 @@
+"""Updates of the two covariance matrices when every equation has a spatial effect.
+
+With errors of covariance Omega and effects of covariance Lambda (x) Q^+, there is a matrix A with
+A' Omega A = I and A' Lambda A = diag(ratios). The residuals times one of A's columns, an axis, are
+then independent of the others', with covariance I + ratio Q^+: the case that the table holds.
+
+In these terms the posterior is proportional to::
+
+    |A|^power prod_j exp(-a_j' H(r_j) a_j / 2) |V(r_j)|^-1/2 r_j^-exponent prod_i<j |1/r_i - 1/r_j|
+
+with respect to A and log(r), where H(r) = S_errors + S_effects / r + E' V(r)^-1 E.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from econzoo.custom_steps.iv.kernels.table import Table, locate, products_series, series
+from econzoo.numerics.compiling import kernel
+from econzoo.numerics.linalg import (
+    cholesky,
+    inverse_from_cholesky,
+    log_determinant,
+    solve_lower,
+    solve_upper,
+)
+
+_RATIO_MOVES = 3
+_MOST_SHRINKS = 100
+
+
+class Wisharts(NamedTuple):
+    """The scales of the two inverse Wisharts, and the powers that their degrees give."""
+
+    errors: np.ndarray
+    effects: np.ndarray
+    power: float  # N + both degrees of freedom - equations
+    exponent: float  # (the effects' degrees of freedom - equations + 1) / 2
+
+
+@kernel
+def cross_series(table: Table, contrasts: np.ndarray) -> np.ndarray:
+    """Return the series of E' V^-1 E, in its lower triangle, for E' = contrasts D'."""
+    size, (pieces, degrees) = contrasts.shape[0], table.log_determinant.shape
+    found = np.zeros((size, size, pieces, degrees))
+    for i in range(size):
+        for j in range(i + 1):
+            coefficients = products_series(table, contrasts[i], contrasts[j])
+            for piece in range(pieces):
+                for degree in range(degrees):
+                    found[i, j, piece, degree] = coefficients[piece, degree]
+    return found
+
+
+@kernel
+def axis_precision(table: Table, priors: Wisharts, cross: np.ndarray, ratio: float) -> np.ndarray:
+    """Return H(ratio)."""
+    piece, place = locate(table, ratio)
+    precision = np.empty(priors.errors.shape)
+    for i in range(precision.shape[0]):
+        for j in range(i + 1):
+            entry = priors.errors[i, j] + priors.effects[i, j] / ratio
+            precision[i, j] = precision[j, i] = entry + series(cross[i, j], piece, place)
+    return precision
+
+
+@kernel
+def bilinear(left: np.ndarray, matrix: np.ndarray, right: np.ndarray) -> float:
+    """Return left' matrix right."""
+    total = 0.0
+    for i in range(left.size):
+        for j in range(right.size):
+            total += left[i] * matrix[i, j] * right[j]
+    return total
+
+
+@kernel
+def dual_axis(axes: np.ndarray, j: int) -> np.ndarray:
+    """Return row j of A^-1, which is orthogonal to the other axes. `axes` holds them as rows."""
+    size = axes.shape[0]
+    square = np.zeros((size, size))
+    for k in range(size):
+        for a in range(size):
+            for b in range(size):
+                square[a, b] += axes[k, a] * axes[k, b]
+    covariance, dual = inverse_from_cholesky(cholesky(square)), np.zeros(size)
+    for a in range(size):
+        for b in range(size):
+            dual[a] += covariance[a, b] * axes[j, b]
+    return dual
+
+
+@kernel
+def log_ratio_terms(
+    table: Table, priors: Wisharts, ratios: np.ndarray, j: int, ratio: float
+) -> float:
+    """Return the terms in log(ratio j) that are free of the axes."""
+    piece, place = locate(table, ratio)
+    total = series(table.log_determinant, piece, place) + table.rank * math.log1p(
+        ratio / table.high
+    )
+    total = -0.5 * total - priors.exponent * math.log(ratio)
+    for i in range(ratios.size):
+        if i != j:
+            total += np.log(abs(1.0 / ratios[i] - 1.0 / ratio))
+    return total
+
+
+@kernel
+def log_axis_mass(priors: Wisharts, precision: np.ndarray, dual: np.ndarray) -> float:
+    """Return the log of the integral of |dual' a|^power exp(-a' H a / 2), less a constant."""
+    factor = cholesky(precision)
+    white, length = solve_lower(factor, dual), 0.0
+    for value in white:
+        length += value * value
+    return 0.5 * (priors.power * np.log(length) - log_determinant(factor))
+
+
+@kernel
+def update_axis(
+    rng: np.random.Generator,
+    table: Table,
+    priors: Wisharts,
+    cross: np.ndarray,
+    axes: np.ndarray,
+    ratios: np.ndarray,
+    j: int,
+) -> None:
+    """Move ratio j with its axis integrated out, then draw the axis (Waggoner and Zha 2003)."""
+    dual, current = dual_axis(axes, j), -math.inf
+    typical = 3.0 / math.sqrt(table.rank)
+    for move in range(-1, _RATIO_MOVES):  # the first is no move, and only sets `current`
+        step = 0.0 if move < 0 else rng.standard_normal() * 2.0 * typical ** rng.random()
+        ratio = ratios[j] * math.exp(step)
+        density = log_ratio_terms(table, priors, ratios, j, ratio)
+        density += log_axis_mass(priors, axis_precision(table, priors, cross, ratio), dual)
+        if density - current > -rng.standard_exponential():
+            current, ratios[j] = density, ratio
+    if not math.isfinite(current):
+        raise FloatingPointError("The posterior density is not finite at the chain's state.")
+
+    factor = cholesky(axis_precision(table, priors, cross, ratios[j]))
+    along, white = solve_lower(factor, dual), np.empty(dual.size)
+    length = overlap = 0.0
+    for a in range(dual.size):
+        white[a] = rng.standard_normal()
+        length += along[a] * along[a]
+        overlap += along[a] * white[a]
+    radius = math.sqrt(2.0 * rng.standard_gamma(0.5 * (priors.power + 1.0)) * length)
+    for a in range(dual.size):
+        white[a] += along[a] * (radius - overlap) / length
+    axis = solve_upper(factor, white)
+    for a in range(dual.size):
+        axes[j, a] = axis[a]
+
+
+@kernel
+def rotate_axes(
+    rng: np.random.Generator, first: np.ndarray, second: np.ndarray, difference: np.ndarray
+) -> None:
+    """Turn two axes in their plane, which keeps Omega. `difference` is H(first) - H(second).
+
+    Twice the angle is von Mises, and is slice sampled around the circle.
+    """
+    cosine = 0.25 * (bilinear(second, difference, second) - bilinear(first, difference, first))
+    sine = -0.5 * bilinear(first, difference, second)
+    level = cosine - rng.standard_exponential()
+    high = 2.0 * math.pi * rng.random()
+    low = high - 2.0 * math.pi
+    for _ in range(_MOST_SHRINKS):
+        angle = low + (high - low) * rng.random()
+        if cosine * math.cos(angle) + sine * math.sin(angle) > level:
+            c, s = math.cos(angle / 2), math.sin(angle / 2)
+            for a in range(first.size):
+                first[a], second[a] = c * first[a] + s * second[a], c * second[a] - s * first[a]
+            return
+        if angle < 0.0:
+            low = angle
+        else:
+            high = angle
+
+
+@kernel
+def update_axes(
+    rng: np.random.Generator,
+    table: Table,
+    priors: Wisharts,
+    contrasts: np.ndarray,
+    axes: np.ndarray,
+    ratios: np.ndarray,
+) -> None:
+    """Update every axis and ratio given the residuals, in place."""
+    cross = cross_series(table, contrasts)
+    for j in range(ratios.size):
+        update_axis(rng, table, priors, cross, axes, ratios, j)
+        for i in range(j):
+            difference = axis_precision(table, priors, cross, ratios[i])
+            other = axis_precision(table, priors, cross, ratios[j])
+            for a in range(ratios.size):
+                for b in range(ratios.size):
+                    difference[a, b] -= other[a, b]
+            rotate_axes(rng, axes[i], axes[j], difference)

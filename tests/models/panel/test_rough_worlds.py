@@ -1,0 +1,50 @@
+"""One large panel from outside the model for each option: skewed errors, trends, lost rows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from libpysal.weights import lat2W
+
+from econzoo import models
+from econzoo.custom_steps.hooks.fused import draw_chain
+from support.proofs import z_limit
+
+
+def _world(side, periods, truth, noise, lost=0.0):
+    rng, size = np.random.default_rng(1), side * side
+    weights = lat2W(side, side, rook=False).full()[0]
+    weights /= weights.sum(axis=1, keepdims=True)
+    multiplier = np.linalg.inv(np.eye(size) - truth["phi"] * weights)
+    y, effect, frames = np.zeros(size), rng.uniform(-2, 2, size), []
+    for t in range(-30, periods):
+        x = effect / 2 + rng.laplace(size=size) + t / 5
+        errors = effect + np.sin(t) + t / 3 + noise * (rng.gamma(8, size=size) - 8) / np.sqrt(8)
+        near = truth.get("theta", 0) * x + truth.get("eta", 0) * y
+        y = multiplier @ (truth.get("gamma", 0) * y + x + weights @ near + errors)
+        frames.append(pd.DataFrame({"unit": range(size), "time": t, "y": y, "x": x}))
+    table = pd.concat(frames[30:])
+    return table[rng.random(len(table)) >= lost], pd.DataFrame(weights)
+
+
+def _assert_recovered(truth, table, weights, formula="y ~ x", draws=300, **options):
+    model = models.spatial_panel(
+        formula, table, weights=weights, unit="unit", time="time", **options
+    )
+    drawn = draw_chain(model, draws, tune=50, random_seed=1)
+    for name, value in truth.items():
+        assert abs(drawn[name].mean() - value) < z_limit(len(truth)) * drawn[name].std() < 0.2
+
+
+@pytest.mark.parametrize("options", [{"time_effects": True}, {"formula": "y ~ x + C(time)"}])
+def test_few_units_and_many_periods(options):
+    # The uncorrected likelihood gives 0.15.
+    _assert_recovered({"phi": 0.4}, *_world(4, 60, {"phi": 0.4}, 1.0), effects="fixed", **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*rows are absent")
+@pytest.mark.parametrize("effects", ["fixed", "random"])
+def test_every_option_with_a_tenth_of_the_rows_lost(effects):
+    # With errors this small, taking the predicted regressors for known ones biases phi.
+    truth = {"phi": 0.4, "gamma": 0.5, "eta": -0.2, "theta": -0.8}
+    options = {"durbin": True, "time_effects": True, "space_time": True, "lags": 1}
+    _assert_recovered(truth, *_world(25, 8, truth, 0.2, lost=0.1), effects=effects, **options)
