@@ -1,6 +1,7 @@
 """Calibration cases of `spatial_iv`, on a map with two components and an island."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ PRIORS = models.IVPriors(
     spatial_shape=3.0,
     spatial_scale=2.0,
 )
+LEARNED = replace(PRIORS, first_stage_sd={"w": 1.0}, instrument_scale=1.0)
 
 
 def simulate(
@@ -37,6 +39,7 @@ def simulate(
     spatial: bool = True,
     form: str = "structural",
     spatial_first_stage: bool = False,
+    learned: bool = False,
 ) -> Simulation:
     """Draw the parameters from `PRIORS`, and the data given them."""
     rng, size = np.random.default_rng(random_seed), endogenous + 1
@@ -44,6 +47,10 @@ def simulate(
     cov = np.atleast_2d(stats.invwishart.rvs(6, 3.0 * np.eye(size), random_state=rng))
     errors = rng.standard_normal((UNITS, size)) @ np.linalg.cholesky(cov).T
     stage = rng.standard_normal((endogenous, 4))
+    if learned:
+        root = rng.standard_normal((endogenous, endogenous))
+        triangle = np.linalg.qr(instruments, mode="r")[2:, 2:] / np.sqrt(UNITS)
+        stage[:, 2:] = root @ stage[:, 2:] @ np.linalg.inv(triangle).T
     x = instruments @ stage.T + errors[:, 1:]
     if spatial_first_stage:
         spatial_cov = stats.invwishart.rvs(6 + endogenous, 4.0 * np.eye(size), random_state=rng)
@@ -59,6 +66,8 @@ def simulate(
     truth = dict(zip(names, (coefficients, cov), strict=True))
     if endogenous:
         truth["first_stage"] = stage
+    if learned:
+        truth["instrument_cov"] = root @ root.T
     if spatial_first_stage:
         truth |= {
             "spatial_cov": spatial_cov,
@@ -75,14 +84,22 @@ def simulate(
 
 
 def build(
-    simulated: Simulation, endogenous: int = 1, spatial: bool = True, **options: Any
+    simulated: Simulation,
+    endogenous: int = 1,
+    spatial: bool = True,
+    learned: bool = False,
+    **options: Any,
 ) -> pm.Model:
     """The model of those data; the prior often makes the instruments weak."""
     weights = WEIGHTS if spatial else None
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The instruments are weak|.*smooth on the map")
         return models.spatial_iv(
-            FORMULAS[endogenous], simulated.data, weights=weights, priors=PRIORS, **options
+            FORMULAS[endogenous],
+            simulated.data,
+            weights=weights,
+            priors=LEARNED if learned else PRIORS,
+            **options,
         )
 
 
@@ -105,5 +122,6 @@ CASES = [
         "no weights": {"spatial": False},
         "no instruments": {"endogenous": 0},
         "spatial first stage": {"spatial_first_stage": True},
+        "learned scale": {"learned": True},
     }.items()
 ]

@@ -57,10 +57,11 @@ class IVPriors:
         paper's fair prior.
     spatial_shape, spatial_scale : float, optional
         Set the inverse gamma prior of ``sigma_spatial**2`` directly.
-    instrument_scale : {"auto", "learned", "fixed"}
+    instrument_scale : {"auto", "learned", "fixed"} or float
         Whether the excluded instruments' coefficients share a scale that is learned, or keep the
         wide prior. "auto" learns it if they outnumber the endogenous regressors by four or more,
-        in the structural form, unless their means or sds are set.
+        in the structural form, unless their means or sds are set. A number learns it too, under a
+        half-normal prior of that scale on a standardised instrument's coefficient.
     """
 
     beta_mean: ByTerm = None
@@ -73,13 +74,16 @@ class IVPriors:
     spatial_share: float = 0.5
     spatial_shape: float | None = None
     spatial_scale: float | None = None
-    instrument_scale: Literal["auto", "learned", "fixed"] = "auto"
+    instrument_scale: Literal["auto", "learned", "fixed"] | float = "auto"
 
     def __post_init__(self) -> None:
         scales = ("beta_sd", "first_stage_sd", "intercept_sd", "spatial_scale")
         for name in (*scales, "error_df", "spatial_shape"):
             check_positive(name, getattr(self, name))
-        check_choice("instrument_scale", self.instrument_scale, ("auto", "learned", "fixed"))
+        if _is_number(self.instrument_scale):
+            check_positive("instrument_scale", self.instrument_scale)
+        else:
+            check_choice("instrument_scale", self.instrument_scale, ("auto", "learned", "fixed"))
         check_share("spatial_share", self.spatial_share)
         for name in ("beta_mean", "beta_sd", "first_stage_mean", "first_stage_sd"):
             given = getattr(self, name)
@@ -155,13 +159,14 @@ def _learns_scale(priors: IVPriors, spec: Specification) -> bool:
         else given is not None
         for given in (priors.first_stage_mean, priors.first_stage_sd)
     )
-    if priors.instrument_scale == "learned" and (stated or spec.reduced or not spec.modelled):
+    asked = priors.instrument_scale not in ("auto", "fixed")
+    if asked and (stated or spec.reduced or not spec.modelled):
         raise ValueError(
-            'instrument_scale="learned" needs instruments, form="structural", and no '
+            'A learned instrument_scale needs instruments, form="structural", and no '
             "first_stage_mean or first_stage_sd for the excluded instruments."
         )
     if priors.instrument_scale != "auto":
-        return priors.instrument_scale == "learned"
+        return asked
     if many and spec.reduced:
         warnings.warn(
             f"With {spec.excluded.shape[1]} excluded instruments, the reduced form's slope is "
@@ -212,7 +217,8 @@ def scale_priors(priors: IVPriors, spec: Specification, reduced: bool) -> Hyperp
         # Each first stage's effects stand to its errors as the response's do.
 
         spatial_matrix = 2 * spatial_scale / own * block_diag(own, scale[1:, 1:])
-    learned = _learns_scale(priors, spec)
+    spread = np.full(m, priors.instrument_scale) if _is_number(priors.instrument_scale) else None
+    spread = _WIDTH * x.std(axis=0) if spread is None else spread.astype(float)
     return Hyperparameters(
         *outcome,
         np.reshape([mean for mean, _ in stages], (m, width)),
@@ -221,6 +227,6 @@ def scale_priors(priors: IVPriors, spec: Specification, reduced: bool) -> Hyperp
         scale,
         shape,
         spatial_scale,
-        _WIDTH**2 * x.var(axis=0) if learned else np.empty(0),
+        spread**2 if _learns_scale(priors, spec) else np.empty(0),
         spatial_matrix,
     )

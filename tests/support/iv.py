@@ -62,7 +62,7 @@ def ragged_model(n_endogenous, spatial=True, learned=False, identity=False, **op
             first_stage_mean=None,
             first_stage_sd=None,
             intercept_sd=None,
-            instrument_scale="learned",
+            instrument_scale=0.45,
         )
         formula = formula.replace("~ z1]", "~ z1 + z2 + z3]")
     if identity:

@@ -48,9 +48,6 @@ def statistics(problem, values):
 
 def leaves_the_joint_alone(model, transition):
     rng, template = np.random.default_rng(0), find_plan(model).problem
-    # The default's instruments are so strong that their prior would hardly count.
-    weak = np.full_like(template.prior.instrument_scale, 0.2)
-    template = replace(template, prior=replace(template.prior, instrument_scale=weak))
     before, after = [], []
     for _ in range(REPLICATIONS):
         values, y, regressors = draw_from_prior(rng, template)
