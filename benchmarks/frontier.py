@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from benchmarks import harness
 from econzoo import custom_steps, data, models
@@ -15,6 +17,7 @@ from econzoo.custom_steps.hooks.plan import find_plan
 from econzoo.numerics.spectrum import symmetric_form
 
 SLOWEST = ["beta", "rho", "mean_inefficiency", "sigma_noise", "sigma_effect"]
+EXTENDED = [*SLOWEST, "mean_persistent", "delta", "noise_slope", "sigma_shock"]
 RICE = "log(goutput) ~ log(size) + log(seed) + log(urea) + log(totlabor)"
 
 
@@ -67,6 +70,63 @@ def peer(model: pm.Model | None = None) -> pm.Model:
     return tuned
 
 
+def with_every_option(units: int = 80, periods: int = 8) -> pm.Model:
+    """Lasting waste, a determinant, unequal noise, and shocks to groups of eight, on a grid."""
+    rng, cells = np.random.default_rng(1), units * periods
+    firms = data.simulate_frontier(2, units=units, periods=periods, random_seed=rng)
+    links = sparse.csr_array(firms.weights.sparse)
+    spread = sparse.eye_array(units) - 0.4 * sparse.diags_array(1 / links.sum(axis=1)) @ links
+    table = firms.data.assign(z=rng.normal(size=cells), w=rng.normal(size=units).repeat(periods))
+    table["group"] = table["unit"] // 8
+    own = rng.exponential(0.1 * np.exp(0.4 * table["z"])) + rng.exponential(0.2, units).repeat(
+        periods
+    )
+    table["y"] = table["x"] + spsolve(sparse.csc_array(spread), own.reshape(units, -1)).ravel()
+    table["y"] += rng.normal(0, 0.04, units).repeat(periods) + rng.normal(
+        0, 0.05 * np.exp(0.3 * table["w"])
+    )
+    table["y"] += rng.normal(0, 0.08, (units, periods))[table["group"], table["time"] - 1]
+    layout = {"weights": firms.weights, "unit": "unit", "time": "time"}
+    options = {"persistent": True, "determinants": "z", "noise": "w", "shocks": "group"}
+    return models.spatial_frontier("y ~ x", table, kind="cost", **layout, **options)
+
+
+def peer_with_every_option() -> pm.Model:
+    """`peer` for `with_every_option`: non-centred, with the effects integrated out."""
+    problem = find_plan(with_every_option()).problem
+    prior, more, (units, periods) = problem.prior, problem.extension, problem.shape
+    symmetric, degrees = symmetric_form(problem.weights)
+    values, vectors = np.linalg.eigh(symmetric.toarray())
+    into, back = vectors.T * np.sqrt(degrees), vectors / np.sqrt(degrees)[:, None]
+    y, x, w = (
+        part.reshape(units, periods) for part in (problem.y, problem.x[:, 1], more.noise_terms)
+    )
+    with pm.Model() as tuned:
+        rho = pm.Uniform("rho", prior.rho_lower, prior.rho_upper, initval=0.25)
+        delta, noise_slope = map(pm.Normal, ("delta", "noise_slope"), (0, 0), more.extras.slope_sd)
+        mean = pm.InverseGamma("mean_inefficiency", prior.shape, prior.scale)
+        own = (
+            mean * pt.exp(delta * more.determinants[..., 0]) * pm.Exponential("e", 1, shape=y.shape)
+        )
+        lasting = pm.InverseGamma("mean_persistent", prior.shape, more.extras.lasting_scale)
+        own += lasting * pm.Exponential("p", 1, shape=(units, 1))
+        total = back @ ((into @ own) / (1 - rho * values)[:, None])
+        shock_sd = pm.HalfNormal("sigma_shock", more.extras.shock_scale)
+        shocks = shock_sd * pm.Normal("s", shape=(more.group.max() + 1, periods))[more.group]
+        level, slope = pm.Flat("level", initval=y.mean()), pm.Flat("slope")
+        beta = pm.Deterministic("beta", pt.stack([level - slope * x.mean() - total.mean(), slope]))
+        weight = (pm.HalfNormal("sigma_noise", prior.noise_scale) * pt.exp(noise_slope * w)) ** -2
+        variance = pm.HalfNormal("sigma_effect", prior.effect_scale) ** 2
+        residual, away = y - beta[0] - slope * x - total - shocks, beta - prior.beta_mean
+        between = 1 + variance * weight.sum(axis=1)
+        squares = (weight * residual**2).sum() - variance * (
+            (weight * residual).sum(axis=1) ** 2 / between
+        ).sum()
+        scale = pt.log(between).sum() - pt.log(weight).sum()
+        pm.Potential("density", -0.5 * (squares + scale + away @ prior.beta_precision @ away))
+    return tuned
+
+
 def _walk(step: Any, start: dict[str, np.ndarray], draws: int) -> str:
     """Effective draws of one step's median element, while nothing else moves."""
     point, kept, [variable] = start, [], step.vars
@@ -110,11 +170,17 @@ def main(quick: bool) -> None:
     ours = harness.time_ours(rice, SLOWEST, kept, tune)
     harness.show("RiceFarms", ours)
     harness.show_peer("nutpie", ours, harness.time_nutpie(peer(rice), SLOWEST, kept, tune))
+    ours = harness.time_ours(with_every_option(), EXTENDED, kept, tune)
+    harness.show("80 units by 8 periods, every option", ours)
+    harness.show_peer(
+        "nutpie", ours, harness.time_nutpie(peer_with_every_option(), EXTENDED, kept, tune)
+    )
     walks(20 if quick else 400)
     for units in (400,) if quick else (1_000, 10_000):
         harness.show(
             f"{units:,} units by 10 periods, 100 iterations", harness.footprint(simulated, units)
         )
+        harness.show("The same with every option", harness.footprint(with_every_option, units, 10))
 
 
 if __name__ == "__main__":

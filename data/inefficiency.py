@@ -1,6 +1,7 @@
 """The distributions of a unit's own inefficiency, one record for each."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
@@ -17,6 +18,7 @@ class Family(NamedTuple):
     quadratic: float
     sd: float
     survival: Callable[[np.ndarray], np.ndarray]
+    efficiency: Callable[[np.ndarray], np.ndarray]  # E exp(-e), for e scaled to a given mean
     draw: Callable[[np.random.Generator, tuple[int, ...]], np.ndarray]
 
     @property
@@ -31,6 +33,7 @@ FAMILIES: dict[Inefficiency, Family] = {
         quadratic=0.0,
         sd=1.0,
         survival=lambda e: np.exp(-e),
+        efficiency=lambda mean: 1 / (1 + mean),
         draw=lambda rng, shape: rng.standard_exponential(shape),
     ),
     "halfnormal": Family(
@@ -38,6 +41,13 @@ FAMILIES: dict[Inefficiency, Family] = {
         quadratic=2 / math.pi,
         sd=math.sqrt(math.pi / 2 - 1),
         survival=lambda e: special.erfc(e / math.sqrt(math.pi)),
+        efficiency=lambda mean: special.erfcx(mean * math.sqrt(math.pi) / 2),
         draw=lambda rng, shape: math.sqrt(math.pi / 2) * np.abs(rng.standard_normal(shape)),
     ),
 }
+
+
+def log_base(response: str) -> float:
+    """What turns a response into a natural log: ln 10 for ``log10(cost)``, and otherwise 1."""
+    found = re.fullmatch(r"(?:np\.)?log(10|2)\(((?:[^()]|\([^()]*\))*)\)", response)
+    return math.log(int(found[1])) if found else 1.0

@@ -11,7 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from econzoo.data.arguments import check_count
 from econzoo.data.labels import match_labels
 from econzoo.data.stored import Sampled
-from econzoo.functionals.frontier import efficiency
+from econzoo.functionals.frontier.efficiencies import measured
+from econzoo.functionals.frontier.fit import Fit
 from econzoo.functionals.results import read_result
 from econzoo.plots.common import MAIN_COLOUR, get_axes, interval, plain
 from econzoo.plots.maps import choropleth
@@ -25,8 +26,13 @@ def _select(scores: xr.DataArray, dim: str, wanted: Sequence[Any]) -> xr.DataArr
     return scores.isel({dim: match_labels(wanted, scores.indexes[dim], allow_extra=True, **sides)})
 
 
+def _observed(idata: Any, measure: str, draws: int | None) -> xr.DataArray:
+    fit = Fit(idata, draws)
+    return fit.where_observed(measured(fit, measure, progressbar=True))
+
+
 def _by_unit(idata: Any, measure: str, time: Any, draws: int | None) -> xr.DataArray:
-    scores = efficiency(idata, measure, draws=draws)
+    scores = _observed(idata, measure, draws)
     if "time" in scores.dims:
         return (scores if time is None else _select(scores, "time", [time])).mean("time")
     if time is not None:
@@ -51,7 +57,7 @@ def ranking(
     idata, measure, draws
         As for :func:`econzoo.functionals.frontier.efficiency`.
     time : label, optional
-        One period. By default, the mean over periods.
+        One period, and the units observed in it. By default, the mean of each unit's own periods.
     ends : int, optional
         Show only this many of the best and of the worst. Up to 40 units are named.
     prob : float
@@ -60,7 +66,7 @@ def ranking(
     """
     if ends is not None:
         check_count("ends", ends)
-    lower, mean, upper = interval(_by_unit(idata, measure, time, draws), prob)
+    lower, mean, upper = interval(_by_unit(idata, measure, time, draws).dropna("unit"), prob)
     order = np.argsort(-mean.to_numpy(), kind="stable")
     places = np.arange(1, order.size + 1)
     cut = ends is not None and 2 * ends < order.size
@@ -96,11 +102,11 @@ def over_time(
     draws: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The mean efficiency of all units in each period, or that of each of ``units``.
+    """The mean efficiency of the units observed in each period, or that of each of ``units``.
 
     The other arguments are those of :func:`ranking`.
     """
-    scores = efficiency(idata, measure, draws=draws)
+    scores = _observed(idata, measure, draws)
     if "time" not in scores.dims:
         raise ValueError("This model's inefficiency does not vary in time: use ranking instead.")
     lines = {"Mean of all units": scores.mean("unit")}
@@ -112,7 +118,9 @@ def over_time(
     numeric = periods.dtype.kind in "iufM"
     positions = periods.to_numpy() if numeric else np.arange(len(periods))
     for label, values in lines.items():
-        lower, mean, upper = interval(values, prob)
+        lower, mean, upper = (
+            x.reindex(time=periods) for x in interval(values.dropna("time"), prob)
+        )
         [line] = ax.plot(positions, mean, "o-", markersize=4, label=label)
         ax.fill_between(positions, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
     if not numeric:

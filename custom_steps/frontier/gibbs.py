@@ -20,16 +20,15 @@ _FEWEST_SWEEPS, _USUAL_SWEEPS = 2, 4
 _DRAWS_PER_EFFECTIVE = 2.5
 
 
-def _sweeps_needed(warm_up: list[np.ndarray], cells: int) -> int:
-    """From the slowest scalar's autocorrelation time, in the settled part of warm-up."""
+def sweeps_needed(warm_up: list[np.ndarray], used: int, most: int) -> int:
+    """From the slowest scalar's autocorrelation time in a warm-up of `used` sweeps a draw."""
     if len(warm_up) < 100:
         return _USUAL_SWEEPS
     settled = np.array(warm_up[len(warm_up) // 4 :])
     away = (settled - settled.mean(axis=0))[:, np.ptp(settled, axis=0) > 0]
     # As for a first-order autoregression, but judged at lag 2, where the fast part has died out.
     lagged = ((away[2:] * away[:-2]).sum(axis=0) / (away**2).sum(axis=0)).max(initial=0.0)
-    time = _FEWEST_SWEEPS * (1 + np.sqrt(lagged)) / (1 - np.sqrt(lagged))
-    most = max(12, 12_000 // (cells + 250))  # few cells mix the worst, and cost the least
+    time = used * (1 + np.sqrt(lagged)) / (1 - np.sqrt(lagged))
     return int(np.clip(np.ceil(time / _DRAWS_PER_EFFECTIVE), _FEWEST_SWEEPS, most))
 
 
@@ -81,7 +80,12 @@ class FrontierGibbs(FusedStep):
 
     def stop_tuning(self) -> None:
         super().stop_tuning()
-        self.sweeps = self._asked_sweeps or _sweeps_needed(self._warm_up, self.cells.count.size)
+        self.sweeps = self._asked_sweeps or self._sweeps_needed()
+
+    def _sweeps_needed(self) -> int:
+        # Few cells mix the worst, and cost the least.
+        most = max(12, 12_000 // (self.cells.count.size + 250))
+        return sweeps_needed(self._warm_up, _FEWEST_SWEEPS, most)
 
     def start(self) -> Values:
         problem, prior, rng = self.problem, self.problem.prior, self.rng
@@ -100,12 +104,15 @@ class FrontierGibbs(FusedStep):
             "inefficiency": rng.exponential(mean, problem.shape),
         }
 
-    def load(self, values: Values) -> None:
-        problem, prior = self.problem, self.problem.prior
-        beta = problem.recoding @ values["beta"]
+    def _read_beta(self, values: Values) -> np.ndarray:
+        beta, prior = self.problem.recoding @ values["beta"], self.problem.prior
         reach = prior.constraint @ beta
         if np.any((reach < prior.lower) | (reach > prior.upper)):
             raise ValueError("The starting value of beta breaks the constraints.")
+        return beta
+
+    def load(self, values: Values) -> None:
+        problem, prior, beta = self.problem, self.problem.prior, self._read_beta(values)
         has_effects = prior.effect_scale > 0
         present = (prior.rho_upper > prior.rho_lower, True, True, has_effects)
         scalars = np.array(

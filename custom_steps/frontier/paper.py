@@ -18,8 +18,8 @@ def paper_steps(model: pm.Model, constraints: Constraints) -> list[Any]:
     shared = {"model": model, "initial_point": model.initial_point()}
     limits = (constraints.matrix, constraints.lower, constraints.upper)
     steps = [TruncatedNormalBlock(present("beta"), *(limits if len(limits[0]) else ()), **shared)]
-    if effect := present("effect"):
-        steps.append(TruncatedNormalBlock(effect, **shared))
+    steps += [TruncatedNormalBlock([effect], **shared) for effect in present("effect", "shock")]
     scales = present("mean_inefficiency", "sigma_noise", "sigma_effect")
-    walks = (scales, present("rho"), present("inefficiency"))
+    scales += present("mean_persistent", "sigma_shock", "delta", "noise_slope")
+    walks = (scales, present("rho"), present("inefficiency"), present("persistent_inefficiency"))
     return steps + [GuidedWalkMetropolis(group, **shared) for group in walks if group]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
+from econzoo.custom_steps.frontier.kernels.extended.types import Extras
 from econzoo.custom_steps.frontier.kernels.groups import Groups
 from econzoo.custom_steps.frontier.kernels.types import Cells, Directions, Prior
 from econzoo.numerics.spillovers.pattern import Pattern
@@ -15,6 +16,20 @@ _SMALLEST_GROUP = 4
 # Exchanges cost less than single cells in a large clique, and mix worse where there is little
 # noise. They break even at about this many units for each multiple of sigma in lambda.
 _EXCHANGE_SIZE = 30
+
+
+@dataclass(frozen=True)
+class Extension:
+    """What lasting inefficiency, determinants, unequal noise and shocks add to a problem."""
+
+    time: np.ndarray
+    periods: int
+    panel: bool
+    transient: bool  # whether "inefficiency" has a value for each period
+    determinants: np.ndarray  # in the shape of "inefficiency", and then by determinant
+    noise_terms: np.ndarray  # (observation, noise term)
+    group: np.ndarray | None  # of each unit, for shocks
+    extras: Extras
 
 
 @dataclass(frozen=True)
@@ -35,6 +50,7 @@ class FrontierProblem:
     prior: Prior
     beta_start: np.ndarray  # near least squares, and strictly inside the constraints
     recoding: np.ndarray  # upper triangular
+    extension: Extension | None
 
 
 def recode(x: np.ndarray) -> np.ndarray:

@@ -37,7 +37,11 @@ class FusedStep(PlannedStep):
         model = pm.modelcontext(model)
         plan = find_plan(model)
         if plan is not None and plan.fused is not None and not issubclass(cls, plan.fused):
-            raise ValueError(f"This model is sampled by {plan.fused.__name__}, not {cls.__name__}.")
+            if not issubclass(plan.fused, cls):
+                raise ValueError(
+                    f"This model is sampled by {plan.fused.__name__}, not {cls.__name__}."
+                )
+            cls = plan.fused  # the variant that this model's options need
         if (general := cls.stand_in(vars, model)) is not None:
             return general
         return BlockedStep.__new__(cls, model.value_vars, model=model)

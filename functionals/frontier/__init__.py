@@ -1,6 +1,21 @@
 """How efficient the units of a spatial frontier are, and how sure we can be of their order."""
 
 from econzoo.functionals.frontier.efficiencies import decompose, efficiency
+from econzoo.functionals.frontier.exchanges import imports, indirect_efficiency
+from econzoo.functionals.frontier.slopes import elasticities, marginal_effects, returns_to_scale
 from econzoo.functionals.frontier.summaries import ranks, signal_to_noise
+from econzoo.functionals.frontier.tables import predict, scores
 
-__all__ = ["decompose", "efficiency", "ranks", "signal_to_noise"]
+__all__ = [
+    "decompose",
+    "efficiency",
+    "elasticities",
+    "imports",
+    "indirect_efficiency",
+    "marginal_effects",
+    "predict",
+    "ranks",
+    "returns_to_scale",
+    "scores",
+    "signal_to_noise",
+]

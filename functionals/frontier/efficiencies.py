@@ -1,41 +1,32 @@
 """Efficiency scores, and their direct and indirect parts."""
 
 import warnings
+from typing import Literal, get_args
 
 import numpy as np
 import xarray as xr
 
 from econzoo.data.arguments import check_choice
+from econzoo.data.inefficiency import FAMILIES
 from econzoo.data.stored import Sampled
+from econzoo.functionals.frontier.fit import Fit, score
 from econzoo.functionals.progress import when_slow
-from econzoo.functionals.results import Result, read_result
-from econzoo.numerics.spillovers.factors import new_factors
-from econzoo.numerics.spillovers.pattern import analyse
 from econzoo.numerics.spillovers.solver import inverse_diagonal, solve
 
+Measure = Literal["absolute", "relative", "own", "total", "persistent", "transient"]
 
-def _own(result: Result) -> xr.DataArray:
-    return xr.apply_ufunc(np.exp, -result["inefficiency"].transpose("chain", "draw", "unit", ...))
+# Differences in efficiency below this are not worth a warning.
+_MATTERS = 0.05
 
 
 def _spread(
-    result: Result, own: xr.DataArray, with_direct: bool, progressbar: bool
+    fit: Fit, own: xr.DataArray, with_direct: bool, progressbar: bool
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """Absolute efficiency, and the weight in it of each unit's own efficiency."""
     own_weight = xr.ones_like(own.isel(time=0, drop=True) if "time" in own.dims else own)
-    if not result.settings["spatial"]:
+    if not fit.spatial:
         return own, own_weight
-    rho, units = result["rho"].to_numpy().ravel(), own.sizes["unit"]
-    if (rho < 0).any():
-        warnings.warn(
-            f"rho is negative in {(rho < 0).sum():,} of {rho.size:,} draws. In those, efficiency "
-            "with spillovers need not lie between 0 and 1. Use measure='own', or fit the model "
-            "with spillover='positive'.",
-            UserWarning,
-            stacklevel=4,
-        )
-    pattern = analyse(result.sparse("weights", units))
-    factors = new_factors(pattern)
+    rho, units, (pattern, factors) = fit.rho, own.sizes["unit"], fit.algebra
     scores = own.to_numpy().reshape(rho.size, units, -1)
     absolute, weight = np.empty(scores.shape), np.ones((rho.size, units))
     # A last column of ones gives what each unit would score if all were fully efficient.
@@ -51,16 +42,64 @@ def _spread(
     )
 
 
-def _best(scores: xr.DataArray) -> xr.DataArray:
+def _best(fit: Fit, scores: xr.DataArray) -> xr.DataArray:
+    scores = fit.where_observed(scores)
     return scores.max([dim for dim in scores.dims if dim not in ("chain", "draw")])
 
 
-def _measure(result: Result, measure: str, progressbar: bool) -> xr.DataArray:
-    own = _own(result)
-    if measure == "own":
-        return own
-    absolute, _ = _spread(result, own, False, progressbar)
-    return absolute if measure == "absolute" else absolute / _best(absolute)
+def _warn(message: str) -> None:
+    warnings.warn(message, UserWarning, stacklevel=5)
+
+
+def _warn_of_limits(fit: Fit, measure: str) -> None:
+    """Say where these scores are not what their reader takes them for."""
+    result, rho = fit.result, fit.rho
+    if measure != "own" and (rho < 0).any():
+        _warn(
+            f"rho is negative in {(rho < 0).sum():,} of {rho.size:,} draws. In those, efficiency "
+            "with spillovers need not lie between 0 and 1. Use measure='own', or fit the model "
+            "with spillover='positive'."
+        )
+    if "mean_inefficiency" not in result:
+        return
+    level = result["mean_inefficiency"] * fit.log_base
+    mean = float(level.median())
+    if "sigma_effect" in result and fit.varies and not fit.persistent:
+        lasting = float(result["sigma_effect"].median()) * fit.log_base
+        periods = float(fit.observed.sum("time").median())
+        spread = mean * FAMILIES[result.settings["inefficiency"]].sd / np.sqrt(max(periods, 1))
+        if lasting > max(_MATTERS, 2 * spread):
+            _warn(
+                f"These scores leave out lasting differences between units, whose sd is "
+                f"{lasting:.2f}: a unit that wastes alike in every period looks efficient. To "
+                "count lasting inefficiency, fit the model with persistent=True."
+            )
+    if fit.persistent and "mean_persistent" in result:
+        level = level + result["mean_persistent"] * fit.log_base
+    mean = float(level.median())
+    if (doubt := float(score(level).std())) > _MATTERS:
+        _warn(
+            f"The data fix the general level of efficiency only to within about {2 * doubt:.2f}, so "
+            "it leans towards the prior's. Try other values of FrontierPriors(median_efficiency=)."
+        )
+    index, total = np.exp(-mean), np.exp(-mean / (1 - np.median(rho)))
+    if measure == "absolute" and abs(index - total) > _MATTERS:
+        _warn(
+            f"Absolute efficiency is an index, here near {index:.2f}. With spillovers, the ratio "
+            f"of the frontier to the outcome is near {total:.2f}: for that, use measure='total'."
+        )
+
+
+def measured(fit: Fit, measure: str, progressbar: bool) -> xr.DataArray:
+    """`efficiency`, for a result that is already open."""
+    check_choice("measure", measure, get_args(Measure))
+    _warn_of_limits(fit, measure)
+    if measure in ("total", "persistent", "transient"):
+        return score(fit.spilt(fit.own(measure), progressbar)).rename("efficiency")
+    scores = score(fit.own())
+    if measure != "own":
+        scores, _ = _spread(fit, scores, False, progressbar)
+    return (scores / _best(fit, scores) if measure == "relative" else scores).rename("efficiency")
 
 
 def efficiency(
@@ -72,10 +111,12 @@ def efficiency(
     ----------
     idata : InferenceData or DataTree
         The result of sampling :func:`~econzoo.models.spatial_frontier`.
-    measure : {"absolute", "relative", "own"}
-        ``"own"`` is ``exp(-inefficiency)``, before spillovers. ``"absolute"`` is the average of
-        all units' own efficiencies, weighted by the unit's row of ``(I - rho W)^-1``.
-        ``"relative"`` divides that by its largest value over units and periods in the draw.
+    measure : {"absolute", "relative", "own", "total", "persistent", "transient"}
+        ``"total"`` is ``exp(-u)``, spillovers included: frontier cost over actual cost, or actual
+        output over the frontier's. It is the product of ``"persistent"`` and ``"transient"``.
+        ``"own"`` is the same before spillovers. ``"absolute"``, the paper's index, averages all
+        units' own efficiencies, weighted by the unit's row of ``(I - rho W)^-1``. ``"relative"``
+        divides that by its largest value over units and periods in the draw.
     draws : int, optional
         Use this many evenly spaced draws of each chain.
     progressbar : bool
@@ -84,27 +125,28 @@ def efficiency(
     Returns
     -------
     xarray.DataArray
-        With dims (chain, draw, unit, time); without time if inefficiency does not vary in it.
+        With dims (chain, draw, unit, time); without time if the measure does not vary in it. In a
+        gap it is a draw for a period like the unit's others, of which the data say little.
     """
-    check_choice("measure", measure, ("absolute", "relative", "own"))
-    result = read_result(idata, "spatial_frontier", draws)
-    return _measure(result, measure, progressbar).rename("efficiency")
+    return measured(Fit(idata, draws), measure, progressbar)
 
 
-def _parts(result: Result, measure: str, progressbar: bool) -> xr.Dataset:
-    own = _own(result)
-    total, own_weight = _spread(result, own, True, progressbar)
+def parts_of(fit: Fit, measure: str, progressbar: bool) -> xr.Dataset:
+    """`decompose`, for a result that is already open."""
+    _warn_of_limits(fit, "relative")
+    own = score(fit.own())
+    total, own_weight = _spread(fit, own, True, progressbar)
     direct = own * own_weight
     parts = xr.Dataset({"direct": direct, "indirect": total - direct, "total": total})
-    return parts if measure == "absolute" else parts / _best(total)
+    return parts if measure == "absolute" else parts / _best(fit, total)
 
 
 def decompose(
     idata: Sampled, measure: str = "absolute", *, draws: int | None = None, progressbar: bool = True
 ) -> xr.Dataset:
-    """Split efficiency into the part that is a unit's own and the part that comes from others.
+    """Split the paper's index into the part that is a unit's own and the part from others.
 
-    The arguments are those of :func:`efficiency`, except that ``"own"`` has nothing to split.
+    The arguments are those of :func:`efficiency`, with ``"absolute"`` or ``"relative"``.
 
     Returns
     -------
@@ -113,4 +155,4 @@ def decompose(
         through its neighbours), ``indirect``, and their sum ``total``.
     """
     check_choice("measure", measure, ("absolute", "relative"))
-    return _parts(read_result(idata, "spatial_frontier", draws), measure, progressbar)
+    return parts_of(Fit(idata, draws), measure, progressbar)

@@ -6,8 +6,17 @@ from scipy.stats import rankdata
 
 from econzoo.data.inefficiency import FAMILIES
 from econzoo.data.stored import Sampled
-from econzoo.functionals.frontier.efficiencies import efficiency
+from econzoo.functionals.frontier.efficiencies import measured
+from econzoo.functionals.frontier.fit import Fit
 from econzoo.functionals.results import read_result
+
+
+def rank_of(scores: xr.DataArray) -> xr.DataArray:
+    """Ranks among the units that have a score: whole numbers, unless some are NaN."""
+    axis, gaps = scores.get_axis_num("unit"), scores.isnull()
+    order = rankdata(-scores.fillna(-np.inf).to_numpy(), method="min", axis=axis)
+    ranked = scores.copy(data=order.astype(np.int64)).rename("rank")
+    return ranked.where(~gaps) if gaps.any() else ranked
 
 
 def ranks(
@@ -22,18 +31,17 @@ def ranks(
 
     The spread over draws is the uncertainty: ``(ranks(idata) <= 10).mean(("chain", "draw"))`` is
     the probability of being among the best ten. Units are ranked by their mean efficiency over
-    the periods, or within each if ``by_period``. See :func:`efficiency` for the other arguments.
+    their own periods, or within each if ``by_period``, where a gap's rank is NaN. See
+    :func:`efficiency` for the other arguments.
 
     Returns
     -------
     xarray.DataArray
         With dims (chain, draw, unit), and time if ``by_period``.
     """
-    scores = efficiency(idata, measure, draws=draws, progressbar=progressbar)
-    if "time" in scores.dims and not by_period:
-        scores = scores.mean("time")
-    order = rankdata(-scores.to_numpy(), method="min", axis=scores.get_axis_num("unit"))
-    return scores.copy(data=order.astype(np.int64)).rename("rank")
+    fit = Fit(idata, draws)
+    scores = measured(fit, measure, progressbar)
+    return rank_of(fit.where_observed(scores) if by_period else fit.over_own_periods(scores))
 
 
 def signal_to_noise(idata: Sampled, *, draws: int | None = None) -> xr.DataArray:

@@ -10,8 +10,10 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import Interval
 
 from econzoo.custom_steps.hooks.pointwise import pointwise
+from econzoo.data.formulas import Design
 from econzoo.models.common import new_model, stamp, store_sparse
 from econzoo.models.distributions.constrained_normal import constrained_normal
+from econzoo.models.frontier.covariates import Groups
 from econzoo.models.frontier.held_out import HeldOut
 from econzoo.models.frontier.priors import Hyperparameters
 from econzoo.models.frontier.specification import Specification
@@ -54,13 +56,39 @@ def _response_logp(
     return pointwise(joint, HeldOut(family)(sign * (value - fitted + effect), noise, *rest))
 
 
+def _scaled(scale: Any, name: str, stored: str, design: Design, sd: np.ndarray, *dims: str) -> Any:
+    """A scale times exp(terms @ slopes), if there are terms."""
+    if not design.terms:
+        return scale
+    slopes = pm.Normal(name, 0.0, sd, dims=dims[-1])
+    return scale * pt.exp((pm.Data(stored, design.matrix, dims=dims) * slopes).sum(axis=-1))
+
+
+def _shocks(groups: Groups, prior: Hyperparameters, panel: bool, unit: Any, time: Any) -> Any:
+    """Each observation's shock."""
+    sd, group = (
+        pm.HalfNormal("sigma_shock", prior.shock_scale),
+        pm.Data("group_index", groups.of_unit, dims="unit")[unit],
+    )
+    shock = pm.Normal("shock", 0.0, sd, dims=("group", "time") if panel else "group")
+    return shock[group, time] if panel else shock[group]
+
+
 def build_graph(spec: Specification, prior: Hyperparameters, *, transform_beta: bool) -> pm.Model:
     """The model, whole without any step of ours."""
     layout = spec.layout
     coords = {"term": spec.terms, "unit": layout.units, "observation": range(len(spec.y))}
     if layout.time_name is not None:
         coords["time"] = layout.periods
-    with new_model(coords) as model:
+    groups = () if spec.groups is None else spec.groups.labels
+    optional = {
+        "determinant": spec.determinants.terms,
+        "noise_term": spec.noise_terms.terms,
+        "group": groups,
+    }
+    with new_model(
+        coords | {dim: labels for dim, labels in optional.items() if len(labels)}
+    ) as model:
         x = pm.Data("design", spec.x, dims=("observation", "term"))
         unit = pm.Data("unit_index", spec.unit, dims="observation")
         time = pm.Data("time_index", spec.time, dims="observation")
@@ -84,12 +112,32 @@ def build_graph(spec: Specification, prior: Hyperparameters, *, transform_beta: 
             effect_sd = pm.HalfNormal("sigma_effect", prior.effect_scale)
             effect = pm.Normal("effect", 0.0, effect_sd, dims="unit")[unit]
         dims = ("unit", "time") if spec.varies else ("unit",)
+        mean = _scaled(
+            mean, "delta", "determinants", spec.determinants, prior.delta_sd, *dims, "determinant"
+        )
+        noise = _scaled(
+            noise,
+            "noise_slope",
+            "noise_terms",
+            spec.noise_terms,
+            prior.noise_slope_sd,
+            "observation",
+            "noise_term",
+        )
         own = _OWN[spec.options.inefficiency]("inefficiency", mean, dims)
 
         own = own if spec.varies else own[:, None]
         cell = unit * len(layout.periods) + time if spec.varies else unit
-        total = own if spec.weights is None else Spill()(rho, own, *links)
+        both = own
+        if spec.options.persistent:
+            level = pm.InverseGamma("mean_persistent", prior.shape, prior.persistent_scale)
+            both += _OWN[spec.options.inefficiency]("persistent_inefficiency", level, "unit")[
+                :, None
+            ]
+        total = both if spec.weights is None else Spill()(rho, both, *links)
         fitted = (x * beta).sum(axis=1) + effect + spec.sign * total.ravel()[cell]
+        if spec.groups is not None:
+            fitted += _shocks(spec.groups, prior, layout.time_name is not None, unit, time)
         pm.CustomDist(
             "y",
             *(fitted, noise, effect, effect_sd, unit, cell, own, mean, rho, *links),
@@ -101,7 +149,7 @@ def build_graph(spec: Specification, prior: Hyperparameters, *, transform_beta: 
         )
         stamp(
             "spatial_frontier",
-            **asdict(spec.options),
+            **asdict(spec.options) | {"shocks": spec.groups and str(spec.options.shocks)},
             spatial=spec.weights is not None,
             response=spec.response,
             unit=None if layout.unit_name is None else str(layout.unit_name),

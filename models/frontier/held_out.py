@@ -6,7 +6,6 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply
 
-from econzoo.custom_steps.frontier.kernels.inefficiency import likelihood_of_shift
 from econzoo.custom_steps.frontier.kernels.types import own_density
 from econzoo.custom_steps.hooks.numpy_op import NumpyOp
 from econzoo.custom_steps.kernels.truncated_normal import log_normal_mass
@@ -41,8 +40,8 @@ def _log_gains(
     total_change: np.ndarray,
     own_change: np.ndarray,
     own: np.ndarray,
-    q: float,
-    p: float,
+    q: np.ndarray,
+    p: np.ndarray,
     pull: np.ndarray,
     weight: np.ndarray,
 ) -> np.ndarray:
@@ -65,8 +64,8 @@ def _log_gains(
                     precision[t] += v * v * weight[j, t]
             if g != 0.0:
                 for t in range(slots):
-                    linear[t] -= g * (q + p * own[j, t])
-                    precision[t] += p * g * g
+                    linear[t] -= g * (q[j, t] + p[j, t] * own[j, t])
+                    precision[t] += p[j, t] * g * g
                     if g > 0.0:
                         lowest[t] = max(lowest[t], -own[j, t] / g)
                     else:
@@ -79,7 +78,7 @@ def _log_gains(
 
 
 class HeldOut(NumpyOp):
-    """log p(y_it | the other y, the other e, the parameters).
+    """log p(y_it | the other y, the other e, the parameters, any shocks and lasting inefficiency).
 
     The effects are integrated out, and so is e_it when it belongs to this observation alone.
     Holding the other u instead would let their e >= 0 give y_it away, and flatter spillovers.
@@ -97,16 +96,15 @@ class HeldOut(NumpyOp):
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
         residual, noise, effect_sd, unit, cell, own, mean, rho, *links = inputs
-        pooling = effect_sd**2 / (noise**2 + np.bincount(unit)[unit] * effect_sd**2)
-        given = residual, np.bincount(unit, residual)[unit], pooling, noise**-2.0
-        pull, weight = likelihood_of_shift.py_func(1.0, *given)
+        precision = np.broadcast_to(noise**-2.0, residual.shape)
+        pooling = effect_sd**2 / (1 + np.bincount(unit, precision)[unit] * effect_sd**2)
+        pull = precision * (residual - pooling * np.bincount(unit, precision * residual)[unit])
+        weight = precision * (1 - pooling * precision)
         density = 0.5 * (np.log(weight / (2 * np.pi)) - pull**2 / weight)
-        count = np.bincount(cell)[cell]
-        if (alone := count == 1).any():
-            # A cell's rows move together, so its terms are their average.
+        if (alone := np.bincount(cell)[cell] == 1).any():
+            together = precision * (1 - pooling * np.bincount(cell, precision)[cell])
             pulls, weights = (
-                np.bincount(cell, term / count, own.size).reshape(own.shape)
-                for term in likelihood_of_shift.py_func(count, *given)
+                np.bincount(cell, term, own.size).reshape(own.shape) for term in (pull, together)
             )
             multipliers = _multipliers_of(len(own), *links)
             gains = _log_gains(
@@ -114,7 +112,7 @@ class HeldOut(NumpyOp):
                 multipliers.reached,
                 *multipliers.at(float(rho)),
                 np.array(own, dtype=float, order="C"),
-                *own_density(self.family, float(mean)),
+                *own_density.py_func(self.family, np.resize(mean, own.shape)),
                 pulls,
                 weights,
             )

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, stats
 
-from econzoo.data.inefficiency import Family
+from econzoo.data.inefficiency import Family, log_base
 from econzoo.data.labels import first_few
 from econzoo.models.common import check_positive
 from econzoo.models.frontier.specification import Specification
@@ -34,6 +34,12 @@ class FrontierPriors:
     noise_scale, effect_scale : float, optional
         The scales of the half-normal priors on ``sigma_noise`` and ``sigma_effect``. By default,
         the standard deviation of the response.
+    median_persistent : float, optional
+        As ``median_efficiency``, which is its default, for the lasting part.
+    shock_scale : float, optional
+        As ``noise_scale``, for ``sigma_shock``.
+    delta_sd, noise_slope_sd : float
+        Normal priors about zero on ``delta`` and ``noise_slope``, for a standardised term.
     """
 
     median_efficiency: float = 0.875
@@ -43,6 +49,10 @@ class FrontierPriors:
     beta_spread: float = 10.0
     noise_scale: float | None = None
     effect_scale: float | None = None
+    median_persistent: float | None = None
+    shock_scale: float | None = None
+    delta_sd: float = 1.0
+    noise_slope_sd: float = 1.0
 
     def __post_init__(self) -> None:
         for name in (
@@ -52,12 +62,15 @@ class FrontierPriors:
             "beta_spread",
             "noise_scale",
             "effect_scale",
+            "median_persistent",
+            "shock_scale",
+            "delta_sd",
+            "noise_slope_sd",
         ):
             check_positive(name, getattr(self, name))
-        if self.median_efficiency >= 1:
-            raise ValueError(
-                f"median_efficiency is a share below 1, like 0.8, not {self.median_efficiency!r}."
-            )
+        for name in ("median_efficiency", "median_persistent"):
+            if (value := getattr(self, name) or 0) >= 1:
+                raise ValueError(f"{name} is a share below 1, like 0.8, not {value!r}.")
 
     @classmethod
     def paper(cls) -> "FrontierPriors":
@@ -77,6 +90,10 @@ class Hyperparameters(NamedTuple):
     scale: float
     noise_scale: float
     effect_scale: float
+    persistent_scale: float
+    shock_scale: float
+    delta_sd: np.ndarray
+    noise_slope_sd: np.ndarray
 
 
 @lru_cache
@@ -123,10 +140,18 @@ def _coefficient_prior(
 def scale_priors(priors: FrontierPriors, spec: Specification) -> Hyperparameters:
     """Fill in the defaults from the data."""
     shape, spread = float(priors.inefficiency_shape), float(spec.y.std())
+    per_median = _scale_per_median(shape, spec.family) / log_base(spec.response)
+    determinants = spec.determinants.matrix
     return Hyperparameters(
         *_coefficient_prior(priors, spec),
         shape=shape,
-        scale=float(-np.log(priors.median_efficiency) * _scale_per_median(shape, spec.family)),
+        scale=float(-np.log(priors.median_efficiency) * per_median),
         noise_scale=float(priors.noise_scale or spread),
         effect_scale=float(priors.effect_scale or spread) if spec.has_effects else 0.0,
+        persistent_scale=float(
+            -np.log(priors.median_persistent or priors.median_efficiency) * per_median
+        ),
+        shock_scale=float(priors.shock_scale or spread),
+        delta_sd=priors.delta_sd / determinants.std(axis=tuple(range(determinants.ndim - 1))),
+        noise_slope_sd=priors.noise_slope_sd / spec.noise_terms.matrix.std(axis=0),
     )

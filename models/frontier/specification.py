@@ -1,27 +1,31 @@
 """From the user's table, formula and weights to the checked arrays of a frontier."""
 
-import warnings
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import sparse
 
 from econzoo.custom_steps.frontier.problem import means_by
 from econzoo.data.arguments import check_options
 from econzoo.data.constraints import Constraints, read_constraints
-from econzoo.data.formulas import check_rank, read_design, read_response, split_formula
+from econzoo.data.formulas import Design, check_rank, read_design, read_response, split_formula
 from econzoo.data.inefficiency import FAMILIES, Family, Inefficiency
 from econzoo.data.layout import Layout, read_layout
 from econzoo.data.tables import read_table
 from econzoo.data.weights import read_weights, row_standardise
+from econzoo.models.frontier.covariates import (
+    Groups,
+    determinants_by_cell,
+    read_groups,
+    read_scale_terms,
+)
 from econzoo.numerics.spectrum import spatial_bounds
 
 Kind = Literal["cost", "production"]
 Spillover = Literal["any", "positive"]
 Effects = Literal["random", "mundlak", "none", "pooled"]
-
-_WIDEST_LOG_RESIDUAL = 3.0
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,10 @@ class Options:
     spillover: Spillover
     effects: Effects
     time_varying: bool
+    persistent: bool
+    determinants: str | None
+    noise: str | None
+    shocks: Hashable | None
 
     def __post_init__(self) -> None:
         if str(self.effects) == "fixed":
@@ -49,6 +57,11 @@ class Options:
         check_options(self)
         if self.effects == "pooled":
             object.__setattr__(self, "effects", "none")
+        if self.persistent and not self.time_varying:
+            raise ValueError(
+                "time_varying=False already makes all inefficiency lasting. For both kinds, pass "
+                "persistent=True alone."
+            )
 
 
 @dataclass(frozen=True)
@@ -69,6 +82,15 @@ class Specification:
     beta_start: np.ndarray
     has_effects: bool
     varies: bool
+    determinants: Design  # by inefficiency
+    noise_terms: Design  # by observation
+    groups: Groups | None
+
+    @property
+    def extended(self) -> bool:
+        """Whether the model goes beyond the paper's."""
+        scaled = self.determinants.terms or self.noise_terms.terms
+        return bool(self.options.persistent or scaled or self.groups)
 
     @property
     def sign(self) -> float:
@@ -104,27 +126,12 @@ def _add_unit_means(
     return x, terms
 
 
-def _warn_of_wrong_skew(spec: Specification, residuals: np.ndarray) -> None:
-    """Inefficiency skews a cost's residuals to the right, and an output's to the left."""
-    count, means = means_by(spec.unit, len(spec.layout.units), residuals[:, None])
-    if not spec.varies:
-        residuals = means[count > 0, 0]
-    elif spec.has_effects and np.median(count) >= 3:
-        residuals = residuals - means[spec.unit, 0]  # two deviations from their mean have no skew
-    skew = float(stats.skew(residuals)) if np.ptp(residuals) > 0 else 0.0
-    error = np.sqrt(6 / len(residuals))
-    if spec.sign * skew < -error:
-        kind, other = ("cost", "production")[:: int(spec.sign)]
-        warnings.warn(
-            f"The least-squares residuals are skewed the wrong way for kind={kind!r} (skewness "
-            f"{skew:.2f}, standard error {error:.2f}). Either this is a {other} frontier, or the "
-            "data show little inefficiency, and its estimate will rest on the prior.",
-            UserWarning,
-            stacklevel=4,
-        )
-
-
 def _check_effects(options: Options, layout: Layout, unit: np.ndarray) -> bool:
+    if options.persistent and np.bincount(unit).max() < 2:
+        raise ValueError(
+            "persistent=True needs units that are observed twice, to tell lasting inefficiency "
+            "from transient. Name the column of periods in time=."
+        )
     if layout.time_name is None:
         if options.effects == "mundlak":
             raise ValueError(
@@ -173,13 +180,6 @@ def specify(
         raise ValueError(
             f"The terms fit {left!r} exactly, which leaves no inefficiency to estimate."
         )
-    if residuals.std() > _WIDEST_LOG_RESIDUAL:
-        warnings.warn(
-            f"The residuals of {left!r} have a standard deviation of {residuals.std():.3g}, too "
-            "large for a logarithm. Efficiency means something only if the response is a log.",
-            UserWarning,
-            stacklevel=3,
-        )
     limits = read_constraints(constraints, terms)
     varying = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.abs(x[0]))
     start = limits.interior_point(least_squares, residuals.std() / varying / np.sqrt(len(y)))
@@ -188,7 +188,9 @@ def specify(
     if weights is not None:
         standardised = row_standardise(read_weights(weights, layout))
         bounds = (0.0, 1.0) if options.spillover == "positive" else spatial_bounds(standardised)
-    spec = Specification(
+    varies = options.time_varying and time is not None
+    determinants = read_scale_terms("determinants", options.determinants, table.iloc[rows])
+    return Specification(
         options=options,
         layout=layout,
         response=response.terms[0],
@@ -202,7 +204,8 @@ def specify(
         constraints=limits,
         beta_start=start,
         has_effects=has_effects,
-        varies=bool(options.time_varying) and time is not None,
+        varies=varies,
+        determinants=determinants_by_cell(determinants, layout, rows, varies),
+        noise_terms=read_scale_terms("noise", options.noise, table.iloc[rows]),
+        groups=read_groups(options.shocks, table, layout),
     )
-    _warn_of_wrong_skew(spec, residuals)
-    return spec

@@ -19,6 +19,10 @@ PRIORS = models.FrontierPriors(
     beta_sd=0.7,
     noise_scale=0.3,
     effect_scale=0.3,
+    median_persistent=0.75,
+    shock_scale=0.25,
+    delta_sd=0.4,
+    noise_slope_sd=0.3,
 )
 
 
@@ -45,6 +49,11 @@ def standardised(weights):
 def small_model(gaps=False, cross_section=False, iterate=False, **options):
     """Nine units over three periods; with gaps, one of them is never observed."""
     table = data.simulate_frontier(units=9, periods=3, random_seed=3).data
+    table["z"], table["w"] = np.random.default_rng(0).normal(size=(2, 27))
+    table["size"], table["group"] = (
+        np.sqrt(table["unit"]),
+        table["unit"] % 3 // 2 + table["unit"] // 6,
+    )
     if gaps:
         table.loc[[4, 12, 13, 14], "y"] = np.nan
         table = table.drop(index=[0, 20])
@@ -52,7 +61,7 @@ def small_model(gaps=False, cross_section=False, iterate=False, **options):
     if cross_section:
         table, defaults["time"] = table[table["time"] == 1], None
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="The least-squares residuals are skewed")
+        warnings.filterwarnings("ignore", message="The least-squares residuals|.*a logarithm")
         model = models.spatial_frontier("y ~ x", table, unit="unit", **defaults | options)
     if iterate:  # as on a large map
         plan = find_plan(model)
@@ -79,6 +88,49 @@ VARIANTS = {
     "cliques, gaps": {"weights": clique_weights(), "gaps": True},
     "cliques, half-normal": {"weights": clique_weights(), "inefficiency": "halfnormal"},
 }
+
+
+EVERY_OPTION = {"persistent": True, "determinants": "z + size", "noise": "w", "shocks": "group"}
+EXTENDED = {
+    "every option": EVERY_OPTION,
+    "every option, production, half-normal, gaps, constrained": EVERY_OPTION
+    | {
+        "kind": "production",
+        "inefficiency": "halfnormal",
+        "gaps": True,
+        "constraints": ["0 <= x <= 1.2"],
+    },
+    "lasting, cliques, no effects": {
+        "persistent": True,
+        "weights": clique_weights(),
+        "effects": "none",
+    },
+    "time-invariant, gaps": EVERY_OPTION
+    | {"persistent": False, "determinants": "size", "time_varying": False, "gaps": True},
+    "cross-section, no weights": EVERY_OPTION
+    | {"persistent": False, "cross_section": True, "weights": None},
+}
+
+
+def scales_of(values, problem):
+    """The mean of each inefficiency, and the noise's sd in each observation."""
+    more = problem.extension
+    mean = np.exp(more.determinants @ values.get("delta", np.zeros(0))).reshape(problem.shape)
+    noise = np.exp(more.noise_terms @ values.get("noise_slope", np.zeros(0)))
+    return values["mean_inefficiency"] * mean, values["sigma_noise"] * noise
+
+
+def fitted_by(values, problem):
+    """Each observation's mean in an extended model."""
+    more, spread = problem.extension, np.eye(9) - values.get("rho", 0) * problem.weights.toarray()
+    own = values["inefficiency"].reshape(9, -1) + np.reshape(
+        values.get("persistent_inefficiency", 0), (-1, 1)
+    )
+    total = problem.sign * np.linalg.solve(spread, own)[problem.unit, problem.slot]
+    total += problem.x @ values["beta"] + values.get("effect", np.zeros(9))[problem.unit]
+    if "shock" in values:
+        total += values["shock"].reshape(-1, more.periods)[more.group[problem.unit], more.time]
+    return total
 
 
 def dense_weights(variant):

@@ -95,7 +95,7 @@ def conditional_of_exchange(
 
 
 @kernel(error_model="numpy")
-def _draw(
+def draw_shift(
     rng: np.random.Generator, linear: float, precision: float, lowest: float, highest: float
 ) -> float:
     """Draw d with density exp(linear d - precision d^2 / 2) between two ends."""
@@ -120,7 +120,7 @@ def _draw(
 
 
 @kernel(error_model="numpy", inline="always")
-def _shift(
+def shift_own(
     start: np.ndarray,
     index: np.ndarray,
     value: np.ndarray,
@@ -172,7 +172,7 @@ def _exchange(
                 )
                 gap = own[i, t] - own[j, t]
                 linear, precision = conditional_of_exchange(gains, loses, gap, reach, p)
-                d = _draw(rng, linear, precision, -own[i, t], own[j, t])
+                d = draw_shift(rng, linear, precision, -own[i, t], own[j, t])
                 own[i, t], own[j, t] = max(own[i, t] + d, FLOOR), max(own[j, t] - d, FLOOR)
                 total[i, t] += reach * d
                 total[j, t] -= reach * d
@@ -214,10 +214,10 @@ def update_inefficiencies(
             linear, precision = likelihood_of_shift(
                 count[i, t], residual[i, t] - total[i, t], unit_sum[i], pooling[i], noise_precision
             )
-            d = _draw(rng, linear + b, precision + c, lowest, highest)
+            d = draw_shift(rng, linear + b, precision + c, lowest, highest)
             unit_sum[i] -= count[i, t] * d
             total[i, t] += d
-            _shift(start, index, value, own, i, t, rho, d)
+            shift_own(start, index, value, own, i, t, rho, d)
 
     # With little noise, a unit's other periods pin each u. Together they trade with its effect.
     if slots > 1 and effect_variance > 0.0 and signal > slots:
@@ -225,7 +225,7 @@ def update_inefficiencies(
             linear, precision, lowest, highest = conditional_of_unit_shift(
                 pattern.transposed, state, i, cells.unit_count[i], unit_sum[i], q, p
             )
-            d = _draw(rng, linear, precision, lowest, highest)
+            d = draw_shift(rng, linear, precision, lowest, highest)
             for t in range(slots):
                 total[i, t] += d
-                _shift(start, index, value, own, i, t, rho, d)
+                shift_own(start, index, value, own, i, t, rho, d)

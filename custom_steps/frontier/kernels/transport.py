@@ -38,7 +38,7 @@ from econzoo.numerics.spillovers.pattern import Pattern
 from econzoo.numerics.spillovers.solver import TOLERANCE, multiply, refine
 
 # Sums may be reordered, but infinities and NaNs must survive to be rejected.
-_FAST = {"reassoc", "contract", "arcp", "nsz"}
+FAST = {"reassoc", "contract", "arcp", "nsz"}
 
 # Where on a trajectory a position is. Only at its ends does the density count.
 FIRST, BETWEEN, LAST = range(3)
@@ -95,8 +95,8 @@ def _scalar_terms(pooled: bool, prior: Prior, scalars: np.ndarray, slope: np.nda
     return density
 
 
-@kernel(error_model="numpy", fastmath=_FAST)
-def _sum_of_logs(values: np.ndarray) -> float:
+@kernel(error_model="numpy", fastmath=FAST)
+def sum_of_logs(values: np.ndarray) -> float:
     """A log costs more than all else in a cell, so take one for every four values."""
     total, blocks = 0.0, values.size // 4
     for b in range(blocks):
@@ -106,7 +106,7 @@ def _sum_of_logs(values: np.ndarray) -> float:
     return total
 
 
-@kernel(error_model="numpy", fastmath=_FAST)
+@kernel(error_model="numpy", fastmath=FAST)
 def evaluate(
     position: np.ndarray,
     cells: Cells,
@@ -197,7 +197,7 @@ def evaluate(
         own_sum += own[c]
         own_squares += own[c] * own[c]
     within, beta_slope = within_squares(cells, beta) / variance, np.empty(beta.size)
-    density += _sum_of_logs(stretch) - 0.5 * (squares + within + frame.spare * math.log(variance))
+    density += sum_of_logs(stretch) - 0.5 * (squares + within + frame.spare * math.log(variance))
     density -= q * own_sum + 0.5 * p * own_squares + size * math.log(mean)
     density += _beta_terms(cells, prior, state, beta_slope)
 

@@ -247,7 +247,7 @@ def test_plain_sample_picks_the_fused_step():
 def test_each_way_of_drawing_along_a_line(linear, precision, lowest, highest):
     rng = np.random.default_rng(3)
     line = tuple(map(float, (linear, precision, lowest, highest)))
-    draws = [inefficiency._draw(rng, *line) for _ in range(10_000)]
+    draws = [inefficiency.draw_shift(rng, *line) for _ in range(10_000)]
     grid = np.linspace(lowest, min(highest, 5), 20_001)
     mass = integrate.cumulative_trapezoid(
         np.exp(linear * grid - 0.5 * precision * grid**2), grid, initial=0

@@ -90,7 +90,7 @@ def test_a_result_cut_or_reordered_by_unit_is_refused(idata, units):
 
 def test_bad_arguments(idata):
     with pytest.raises(ValueError, match="measure must be one of"):
-        frontier.efficiency(idata, "total")
+        frontier.efficiency(idata, "overall")
     with pytest.raises(ValueError, match="draws must be a whole number"):
         frontier.ranks(idata, draws=0)
     with pytest.raises(TypeError, match=r"result of pm\.sample"):

@@ -1,0 +1,141 @@
+"""What a regulator publishes: the frontier, the gap to it, and the table of scores."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from econzoo.data.arguments import check_share
+from econzoo.data.labels import match_labels
+from econzoo.data.stored import Sampled
+from econzoo.functionals.diagnostics.latex import Report
+from econzoo.functionals.frontier.efficiencies import measured
+from econzoo.functionals.frontier.fit import Fit
+from econzoo.functionals.frontier.summaries import rank_of
+
+_SAMPLE = ("chain", "draw")
+
+
+def _actual(fit: Fit, actual: pd.Series | None) -> xr.DataArray:
+    """The outcome in levels, by unit and period."""
+    constants = fit.result.constants
+    if actual is None:
+        return fit.on_grid(np.exp(fit.log_base * constants["response"].to_numpy()))
+    dims = [str(dim) for dim in fit.observed.dims]
+    if not isinstance(actual, pd.Series) or actual.index.nlevels != len(dims):
+        raise ValueError(f"actual must be a Series whose index is the {' and the '.join(dims)}.")
+    if actual.index.has_duplicates:
+        raise ValueError("actual has two values for one unit and period.")
+    wide = actual.unstack() if fit.panel else actual.to_frame()
+    for axis, dim in enumerate(dims):
+        sides = {"wanted_in": f"the result's {dim}s", "offered_in": "actual"}
+        wide = wide.take(
+            match_labels(constants.indexes[dim], wide.axes[axis], allow_extra=True, **sides), axis
+        )
+    values = fit.observed.copy(data=wide.to_numpy(float).reshape(fit.observed.shape))
+    if (values.isnull() & fit.observed).any():
+        raise ValueError("actual lacks a value for some observation.")
+    return values.where(fit.observed)
+
+
+def _gap(fit: Fit, actual: xr.DataArray, efficiency: xr.DataArray) -> xr.DataArray:
+    return fit.sign * (1 - efficiency**fit.sign) * actual
+
+
+def predict(
+    idata: Sampled,
+    *,
+    actual: pd.Series | None = None,
+    draws: int | None = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """The cost or the output that each observation would have without inefficiency.
+
+    Parameters
+    ----------
+    idata, draws, progressbar
+        As for :func:`efficiency`.
+    actual : pandas.Series, optional
+        The outcome in money, indexed by unit and period. By default it is the exponential of the
+        response, which for ``log(cost / wage)`` is in units of the wage.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over chain, draw, unit and time, in levels, and NaN in the gaps. ``frontier`` is ``actual``
+        without its inefficiency, and ``gap`` the excess cost or the lost output. ``regression`` is
+        the frontier of a typical unit with these inputs: without its effect, shock or noise.
+    """
+    fit = Fit(idata, draws)
+    level, total = _actual(fit, actual), measured(fit, "total", progressbar)
+    beta, constants = fit.result["beta"], fit.result.constants
+    ratio = np.exp(
+        fit.log_base
+        * (beta.to_numpy() @ constants["design"].to_numpy().T - constants["response"].to_numpy())
+    )
+    typical = fit.on_grid(ratio, **{dim: beta[dim] for dim in _SAMPLE}) * level
+    parts = {"frontier": total**fit.sign * level, "gap": _gap(fit, level, total)}
+    return xr.Dataset({"actual": level, **parts, "regression": typical})
+
+
+def scores(
+    idata: Sampled,
+    measure: str = "total",
+    *,
+    time: Hashable = None,
+    actual: pd.Series | None = None,
+    prob: float = 0.9,
+    draws: int | None = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """A row for each unit, from the most efficient to the least.
+
+    Parameters
+    ----------
+    idata, measure, draws, progressbar
+        As for :func:`efficiency`.
+    time : label, optional
+        One period, and the units observed in it. By default, the mean of each unit's own periods.
+    actual : pandas.Series, optional
+        As for :func:`predict`.
+    prob : float
+        The probability of the central intervals.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``score`` is the posterior mean, and ``rank`` its rank. ``saving`` is the cost to be saved
+        in a period by reaching a score of 1, or for production the output to be gained.
+        Each has an interval, as in ``score_low`` and ``score_high``. ``periods`` counts the unit's
+        observations. The two indices, which are no ratio of costs, have no ``saving``.
+    """
+    check_share("prob", prob)
+    fit = Fit(idata, draws)
+    values, level = measured(fit, measure, progressbar), _actual(fit, actual)
+    parts = {"score": fit.where_observed(values)}
+    if measure not in ("absolute", "relative"):
+        parts["saving"] = _gap(fit, level, values)
+    if time is not None:
+        if not fit.panel:
+            raise ValueError("This is a cross-section: leave out time=.")
+        sides = {"wanted_in": "time=", "offered_in": "the result"}
+        at = match_labels([time], level.indexes["time"], allow_extra=True, **sides)
+        present = fit.observed.isel(time=at).any("time").to_numpy()
+        level = level.isel(time=at, unit=present)
+        parts = {
+            name: x.isel(time=at, unit=present, missing_dims="ignore") for name, x in parts.items()
+        }
+    parts = {name: x.mean("time") if "time" in x.dims else x for name, x in parts.items()}
+    parts = {"score": parts["score"], "rank": rank_of(parts["score"])} | parts
+
+    table = pd.DataFrame(index=level.indexes["unit"].rename(fit.settings["unit"]))
+    for name, x in parts.items():
+        table[name] = (
+            rank_of(parts["score"].mean(_SAMPLE)) if name == "rank" else x.mean(_SAMPLE)
+        ).to_numpy()
+        pooled = x.transpose(*_SAMPLE, "unit").to_numpy().reshape(-1, len(table))
+        ends = np.quantile(pooled, [(1 - prob) / 2, (1 + prob) / 2], axis=0, method="inverted_cdf")
+        table[f"{name}_low"], table[f"{name}_high"] = ends
+    table["periods"] = level.notnull().to_numpy().reshape(len(table), -1).sum(axis=1)
+    return Report(table.sort_values("rank", kind="stable"))

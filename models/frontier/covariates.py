@@ -1,0 +1,84 @@
+"""What scales a frontier's inefficiency and noise, and who shares its shocks."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from econzoo.data.formulas import Design, check_rank, read_design
+from econzoo.data.labels import first_few, natural_order, storable
+from econzoo.data.layout import Layout
+from econzoo.data.tables import label_column
+from econzoo.numerics.two_way import two_way_fit
+
+
+class Groups(NamedTuple):
+    """The groups' labels, and each unit's position among them."""
+
+    labels: pd.Index
+    of_unit: np.ndarray
+
+
+def read_scale_terms(name: str, text: str | None, table: pd.DataFrame) -> Design:
+    """Terms about their means, since the scale that they multiply is the intercept."""
+    if text is None:
+        return Design(np.empty((len(table), 0)), ())
+    if not isinstance(text, str) or "~" in text.strip()[1:]:
+        raise ValueError(
+            f'{name}= takes terms without a response, as in "a + log(b)", not {text!r}.'
+        )
+    design = read_design(text.strip().removeprefix("~"), table, check=False)
+    kept = [k for k, term in enumerate(design.terms) if term != "Intercept"]
+    matrix, terms = design.matrix[:, kept], tuple(design.terms[k] for k in kept)
+    if not terms:
+        raise ValueError(f"{name}={text!r} has no term but the intercept. Leave it out.")
+    try:
+        check_rank(np.c_[np.ones(len(matrix)), matrix], ("Intercept", *terms))
+    except ValueError as error:
+        raise ValueError(f"In {name}=, which always has an intercept: {error}") from None
+    return Design(matrix - matrix.mean(axis=0), terms)
+
+
+def determinants_by_cell(design: Design, layout: Layout, rows: np.ndarray, varies: bool) -> Design:
+    """The determinants of each inefficiency. A gap's follow from its unit's and its period's."""
+    grid, seen = np.zeros((*layout.shape, len(design.terms))), np.zeros(layout.shape, dtype=bool)
+    cells = layout.unit_index[rows], layout.time_index[rows]
+    grid[cells], seen[cells] = design.matrix, True
+    if not varies:
+        means = grid.sum(axis=1) / np.maximum(seen.sum(axis=1), 1)[:, None]
+        moving = np.abs(design.matrix - means[cells[0]]) > 1e-9 * np.abs(design.matrix).max(
+            axis=0, initial=0.0
+        )
+        if layout.time_name is not None and moving.any():
+            raise ValueError(
+                f"With time_varying=False a unit has one inefficiency, but its determinant "
+                f"{first_few(np.array(design.terms)[moving.any(axis=0)].tolist())} changes over "
+                "time. Use the unit's mean of it."
+            )
+        return Design(means, design.terms)
+    if design.terms and not seen.all():
+        grid[~seen] = two_way_fit(grid, seen)[~seen]
+    return Design(grid, design.terms)
+
+
+def read_groups(column: Hashable | None, table: pd.DataFrame, layout: Layout) -> Groups | None:
+    """The groups that share shocks."""
+    if column is None:
+        return None
+    values = label_column(table, column)
+    labels = sorted(set(values), key=natural_order)
+    place = {label: g for g, label in enumerate(labels)}
+    of_row, of_unit = np.array([place[value] for value in values]), np.zeros(len(layout.units), int)
+    of_unit[layout.unit_index] = of_row
+    if (moved := np.unique(layout.unit_index[of_row != of_unit[layout.unit_index]])).size:
+        raise ValueError(
+            f"Units {first_few(layout.units[moved])} have several values of {column!r}. For "
+            "shocks=, each unit must stay in one group."
+        )
+    if len(labels) == len(layout.units):
+        raise ValueError(
+            f"No two units share a value of {column!r}, so its shocks cannot be told from noise. "
+            "shocks= takes a column of groups, such as villages."
+        )
+    return Groups(storable(labels), of_unit)

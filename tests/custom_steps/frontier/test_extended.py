@@ -1,0 +1,282 @@
+"""The extended frontier's kernels against model.logp(), its joint distribution, and NUTS."""
+
+import dataclasses
+
+import numpy as np
+import pytensor
+import pytest
+from pymc.model.transform.conditioning import remove_value_transforms
+from scipy import stats
+
+from econzoo.custom_steps import FrontierGibbs
+from econzoo.custom_steps.frontier.extended import lay_out
+from econzoo.custom_steps.frontier.kernels.extended import latent, transport
+from econzoo.custom_steps.frontier.kernels.extended.types import RHO, State
+from econzoo.custom_steps.hooks.fused import draw_chain
+from support.frontier import EVERY_OPTION, EXTENDED, fitted_by, scales_of, small_model, terms
+from support.proofs import assert_same_posterior, is_invariant, sample
+
+SCALES = ["mean_inefficiency", "sigma_noise", "sigma_effect", "mean_persistent", "sigma_shock"]
+LATENT = ["effect", "shock", "inefficiency", "persistent_inefficiency"]
+
+
+def own_law(problem, mean):
+    if problem.prior.family[1]:
+        return stats.halfnorm(scale=mean * np.sqrt(np.pi / 2))
+    return stats.expon(scale=mean)
+
+
+class Case:
+    def __init__(self, options):
+        self.model = small_model(**options)
+        self.step = FrontierGibbs(model=self.model)
+        self.values = {n: x[0] for n, x in draw_chain(self.step, 1, tune=10, random_seed=1).items()}
+        self.problem, self.grid, self.extras = self.step.problem, self.step.grid, self.step.extras
+        self.state = State(*(part.copy() for part in self.step.position))
+        self.fit = latent.fit_of(self.grid, self.extras, self.state)
+        self.logp = remove_value_transforms(self.model).compile_logp(mode="FAST_COMPILE")
+
+    def values_at(self, state):
+        self.step.position = state
+        return self.step.values()
+
+    def collapsed(self, **changes):
+        """model.logp() at a changed state, with the effects at their mode."""
+        values = self.values_at(self.state._replace(**changes))
+        if "effect" in values:
+            weight, unit = scales_of(values, self.problem)[1] ** -2, self.problem.unit
+            rest = self.problem.y - fitted_by(values | {"effect": np.zeros(9)}, self.problem)
+            precision = np.bincount(unit, weight, 9) + values["sigma_effect"] ** -2
+            values["effect"] = np.bincount(unit, weight * rest, 9) / precision
+        return self.logp(values)
+
+    def assert_line(self, linear, precision, lowest, highest, **directions):
+        def at(d):
+            return self.collapsed(
+                **{n: getattr(self.state, n) + d * x for n, x in directions.items()}
+            )
+
+        for d in (0.7 * max(lowest, -1), 0.7 * min(highest, 1)):
+            assert at(d) - at(0) == pytest.approx(d * (linear - precision * d / 2), abs=1e-8)
+        assert all(at(1.01 * end) == -np.inf for end in (lowest, highest) if np.isfinite(end))
+
+
+@pytest.fixture(scope="module", params=EXTENDED)
+def case(request):
+    return Case(EXTENDED[request.param])
+
+
+def test_the_graph_is_the_stated_model(case):
+    values, problem = case.values, case.problem
+    mean, noise = scales_of(values, problem)
+    expected = stats.norm.logpdf(problem.y, fitted_by(values, problem), noise).sum()
+    expected += own_law(problem, mean).logpdf(values["inefficiency"]).sum()
+    if "mean_persistent" in values:
+        expected += (
+            own_law(problem, values["mean_persistent"])
+            .logpdf(values["persistent_inefficiency"])
+            .sum()
+        )
+    names = ["y", *sorted({"inefficiency", "persistent_inefficiency"} & set(values))]
+    assert terms(case.model, values, vars=names) == pytest.approx(expected)
+
+
+def test_shifts_of_inefficiency(case):
+    links, family, state, fit = (
+        case.problem.pattern.transposed,
+        case.problem.prior.family,
+        case.state,
+        case.fit,
+    )
+    rho, (_, transient, _, _, lasting, _) = state.scalars[RHO], case.extras.present
+    spread = np.eye(9) - rho * case.problem.weights.toarray()
+    for i in (0, 2, 4):
+        cells = [("own", fit.rate, 0, 0)] * int(transient) + [
+            ("lasting", fit.lasting_rate, 0, -1)
+        ] * int(lasting)
+        for name, rate, slot, t in cells:
+            own = getattr(state, name)
+            b, c, *ends = latent.prior_of_shift(links, family, own, rate, i, slot, rho)
+            linear, precision = latent.likelihood_of_shift(fit, i, t)
+            direction = np.outer(spread[:, i], np.arange(own.shape[1]) == slot)
+            case.assert_line(linear + b, precision + c, *ends, **{name: direction})
+        if transient and lasting:
+            unit = 1.0 * (np.arange(9) == i)[:, None]
+            case.assert_line(
+                *latent.conditional_of_trade(family, fit, state, i), lasting=unit, own=-unit
+            )
+
+
+def test_shocks_and_coefficients(case):
+    for t in (0, -1) if "shock" in case.values else ():
+        direction = np.zeros_like(case.state.shock)
+        direction[1, slice(None) if t < 0 else t] = 1.0
+        line = latent.shock_conditional(case.grid, case.fit, case.state, 1, t)
+        case.assert_line(*line, -np.inf, np.inf, shock=direction)
+    lower, shift = latent.coefficient_conditional(
+        case.grid, case.problem.prior, case.fit, case.state.beta
+    )
+    precision, change = (
+        np.tril(lower) + np.tril(lower, -1).T,
+        np.array([0.3, 0.02 * (0.6 - case.state.beta[1])]),
+    )
+    case.assert_line(shift @ change, change @ precision @ change, -np.inf, np.inf, beta=change)
+
+
+@pytest.mark.parametrize("normals_first", [False, True])
+def test_the_carried_density_is_logp_times_the_jacobian(case, normals_first):
+    step, problem, state = case.step, case.problem, State(*(part.copy() for part in case.state))
+    position = transport.position_of(case.grid, problem.prior, case.extras, state)
+    shapes = state.effect.size, state.shock.size, state.own.shape, state.lasting.shape
+    scores = transport.Scores(*map(np.zeros, shapes))
+    given = case.grid, problem.pattern, step.factors, problem.prior, case.extras, scores, state
+    transport.evaluate(position, *given, normals_first, True)
+    _, transient, _, effect, lasting, shock = case.extras.present
+    used = [
+        z.ravel()
+        for z, there in zip(scores, (effect, shock, transient, lasting), strict=True)
+        if there
+    ]
+    moving = np.r_[case.extras.present, np.ones(position.size - 6, bool)]
+
+    def carry(x):
+        position[moving], *parts = np.split(x, np.cumsum([moving.sum(), *map(len, used)])[:-1])
+        for z, part in zip(used, parts, strict=True):
+            z[:] = part
+        density = transport.evaluate(position, *given, normals_first, False)
+        values = {name: np.array(value) for name, value in case.values_at(state).items()}
+        return density, values, np.concatenate([value.ravel() for value in values.values()])
+
+    start, rng, gaps = np.concatenate([position[moving], *used]), np.random.default_rng(0), []
+    for name, value in carry(start)[1].items():
+        np.testing.assert_allclose(value, case.values[name], atol=1e-9)
+    for _ in range(3):
+        x = start + rng.normal(0, 0.02, start.size) * (np.arange(start.size) != moving.sum() - 1)
+        slopes = [carry(x + h)[2] - carry(x - h)[2] for h in 1e-6 * np.eye(x.size)]
+        density, values, _ = carry(x)
+        gaps.append(density - case.logp(values) - np.linalg.slogdet(slopes)[1])
+    assert np.ptp(gaps) < 1e-5
+
+
+def test_held_out_terms(case):
+    values, problem, row = case.values, case.problem, 3
+    [found] = terms(case.model, values, vars=["y"], sum=False)
+    mean, noise = scales_of(values, problem)
+    cov = np.diag(noise**2) + values.get("sigma_effect", 0) ** 2 * (
+        problem.unit[:, None] == problem.unit
+    )
+    cell, others = (
+        (problem.unit[row], problem.slot[row])[: len(problem.shape)],
+        np.arange(len(cov)) != row,
+    )
+    grid, law = np.linspace(0, 25 * mean[cell], 4001), own_law(problem, mean[cell])
+    if not problem.extension.transient:  # the other periods share this inefficiency, so it stays
+        grid = np.full(1, values["inefficiency"][cell])
+    raised = values["inefficiency"].copy()
+    raised[cell] += 1.0
+    slope = fitted_by(values | {"inefficiency": raised}, problem) - fitted_by(values, problem)
+    rest = problem.y - fitted_by(values | {"effect": np.zeros(9)}, problem)
+    rest = rest - np.outer(grid - values["inefficiency"][cell], slope)
+    whole, without = (
+        np.exp(stats.multivariate_normal(cov=cov[kept][:, kept]).logpdf(rest[:, kept]))
+        * law.pdf(grid)
+        for kept in (others | True, others)
+    )
+    ends = np.r_[0.5, np.ones(len(grid))[2:], 0.5][: len(grid)]
+    if abs(values.get("rho", 0)) < 0.9:  # beyond that, a spillover is followed only part of the way
+        assert found[row] == pytest.approx(np.log(ends @ whole / (ends @ without)), abs=0.01)
+    assert np.isfinite(found).all()
+
+
+def from_the_prior(rng, problem, names):
+    prior, more = problem.prior, problem.extension
+    beta = np.array([1.0, 0.0]) + 0.7 * rng.standard_normal(2)
+    while not np.all(
+        (prior.constraint @ beta >= prior.lower) & (prior.constraint @ beta <= prior.upper)
+    ):
+        beta = np.array([1.0, 0.0]) + 0.7 * rng.standard_normal(2)
+    slopes = np.split(rng.normal(0, more.extras.slope_sd), [more.determinants.shape[-1]])
+    values = dict(zip(("delta", "noise_slope"), slopes, strict=True)) | {
+        "beta": beta,
+        "rho": rng.uniform(prior.rho_lower, prior.rho_upper),
+        "mean_inefficiency": prior.scale / rng.gamma(5.0),
+        "mean_persistent": more.extras.lasting_scale / rng.gamma(5.0),
+        "sigma_noise": abs(rng.normal(0, 0.3)),
+        "sigma_effect": abs(rng.normal(0, 0.3)),
+        "sigma_shock": abs(rng.normal(0, 0.25)),
+    }
+
+    def one_sided(mean):
+        if prior.family[1]:
+            return np.abs(rng.normal(0, mean * np.sqrt(np.pi / 2)))
+        return rng.exponential(mean)
+
+    mean, noise = scales_of(values, problem)
+    values["inefficiency"] = one_sided(mean)
+    values["persistent_inefficiency"] = one_sided(np.full(9, values["mean_persistent"]))
+    values["effect"] = rng.normal(0, values["sigma_effect"], 9)
+    values["shock"] = rng.normal(0, values["sigma_shock"], (3, more.periods) if more.panel else 3)
+    values = {name: values[name] for name in names}
+    return values, rng.normal(fitted_by(values, problem), noise)
+
+
+def statistics(values, y, problem):
+    mean, noise = scales_of(values, problem)
+    white = {
+        "inefficiency": values["inefficiency"] / mean,
+        "y": (y - fitted_by(values, problem)) / noise,
+    }
+    for name, scale in zip(
+        LATENT, ["sigma_effect", "sigma_shock", None, "mean_persistent"], strict=True
+    ):
+        if scale in values:
+            white[name] = values[name] / values[scale]
+    row = [f(x) for x in white.values() for f in (np.mean, lambda x: np.mean(x**2))]
+    row += [np.log(values[name]) for name in SCALES if name in values]
+    slopes = np.concatenate(
+        [np.ravel(values.get(name, ())) for name in ("beta", "rho", "delta", "noise_slope")]
+    )
+    return np.tanh(np.r_[row, slopes, slopes**2] / 3)
+
+
+def survives(options, spoil=lambda step: None, replications=2000):
+    step, rng = FrontierGibbs(model=small_model(**options), sweeps=3), np.random.default_rng(7)
+    names, truth = list(draw_chain(step, 1, tune=50, random_seed=rng)), step.problem
+    spoil(step)  # it was tuned once, on other data, and is now fixed
+    before, after = [], []
+    for _ in range(replications):
+        values, y = from_the_prior(rng, truth, names)
+        before.append(statistics(values, y, truth))
+        step.grid.y[:] = lay_out(dataclasses.replace(truth, y=y), step.grid.intercept).y
+        step.load(values)
+        after.append(statistics(step.advance()[0], y, truth))
+    return is_invariant(before, after)
+
+
+@pytest.mark.parametrize("variant", EXTENDED)
+def test_the_sampler_leaves_the_joint_distribution_alone(variant):
+    assert survives(EXTENDED[variant])
+
+
+def test_a_planted_error_is_caught():
+    def give_the_split_the_other_prior(step):
+        step.extras = step.extras._replace(lasting_scale=step.problem.prior.scale)
+
+    assert not survives(EVERY_OPTION, give_the_split_the_other_prior)
+
+
+def test_nuts_agrees():
+    options = EVERY_OPTION | {"spillover": "positive"}
+    ours = sample(small_model(**options), 1000, 200)
+    with pytensor.config.change_flags(linker="cvm"):
+        nuts = sample(
+            small_model(sampler="nuts", **options),
+            600,
+            400,
+            1,
+            nuts_sampler="pymc",
+            target_accept=0.9,
+        )
+    assert_same_posterior(
+        ours, nuts, ["beta", "rho", "delta", "noise_slope", *SCALES, *LATENT[1::2]]
+    )
