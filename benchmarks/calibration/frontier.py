@@ -16,6 +16,7 @@ from econzoo.custom_steps.hooks.plan import find_plan
 PRIORS = models.FrontierPriors(
     median_efficiency=0.8, inefficiency_shape=4.0, beta_sd=1.0, noise_scale=0.3, effect_scale=0.3
 )
+EXTENDED = dataclasses.replace(PRIORS, shock_scale=0.3, delta_sd=0.4, noise_slope_sd=0.3)
 FAINT = dataclasses.replace(PRIORS, median_efficiency=0.95)  # where the levels are held
 FIRMS = data.simulate_frontier(units=9, periods=3, random_seed=0)
 _CLIQUE = np.array([0, 1, 0, 0, 1, 0, 1, 0, 1])
@@ -50,11 +51,13 @@ class _AsInLargeCliques(_TenSweeps):
 def _model(
     y: Any = None, rows: str = "time > 0", weights: str = "grid", origin: float = 0, **options: Any
 ) -> Any:
-    table = FIRMS.data.assign(x=FIRMS.data["x"] + origin).query(rows)
+    z, w = np.random.default_rng(0).normal(size=(2, len(FIRMS.data)))
+    table = FIRMS.data.assign(x=FIRMS.data["x"] + origin, z=z, w=w, group=FIRMS.data["unit"] // 3)
+    table = table.query(rows)
     layout = {"weights": WEIGHTS[weights], "unit": "unit", "time": "time"}
     defaults = {"kind": "cost", "priors": PRIORS, **layout}
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="The (least-squares )?residuals")
+        warnings.filterwarnings("ignore", message="The (least-squares )?residuals|.*a logarithm")
         table = table if y is None else table.assign(y=y)
         return models.spatial_frontier("y ~ x", table, **defaults | options)
 
@@ -72,7 +75,7 @@ def build(simulated: studies.Simulation, force: str = "", **options: Any) -> Any
     """``force`` takes a path that the sampler would seldom choose for so few units."""
     model = _model(simulated.data["y"], **options)
     plan = find_plan(model)
-    if options or force:
+    if (options or force) and plan.problem.extension is None:
         plan.fused = _AsInLargeCliques if force == "large cliques" else _TenSweeps
     if force == "iteration":
         pattern = plan.problem.pattern._replace(factor_cost=np.inf)
@@ -87,8 +90,10 @@ def derive(values: dict[str, np.ndarray], simulated: studies.Simulation) -> dict
     return {"first inefficiency": own[:, 0], "mean of own": own.mean(axis=1), "miss": np.abs(level)}
 
 
-def _case(name: str, without: tuple[str, ...] = (), **options: Any) -> Case:
-    names = ["beta", "rho", "mean_inefficiency", "sigma_noise", "sigma_effect"]
+def _case(
+    name: str, without: tuple[str, ...] = (), more: tuple[str, ...] = (), **options: Any
+) -> Case:
+    names = ["beta", "rho", "mean_inefficiency", "sigma_noise", "sigma_effect", *more]
     kept = [variable for variable in names if variable not in without]
     return Case.with_options(
         name,
@@ -137,5 +142,24 @@ CASES = [
     ),
     _case(
         "cross-section, cliques", ("sigma_effect",), rows="time == 1", time=None, weights="cliques"
+    ),
+    _case(
+        "persistent, determinants, noise, shocks",
+        more=("mean_persistent", "delta", "noise_slope", "sigma_shock"),
+        persistent=True,
+        determinants="z",
+        noise="w",
+        shocks="group",
+        priors=EXTENDED,
+    ),
+    _case(
+        "persistent, production, half-normal, gaps, no weights",
+        ("rho",),
+        ("mean_persistent", "persistent_inefficiency"),
+        persistent=True,
+        kind="production",
+        inefficiency="halfnormal",
+        rows="(unit + time) % 4 != 0",
+        weights="none",
     ),
 ]

@@ -79,8 +79,8 @@ def _warn_of_limits(fit: Fit, measure: str) -> None:
     mean = float(level.median())
     if (doubt := float(score(level).std())) > _MATTERS:
         _warn(
-            f"The data fix the general level of efficiency only to within about {2 * doubt:.2f}, so "
-            "it leans towards the prior's. Try other values of FrontierPriors(median_efficiency=)."
+            f"The data fix the general level of efficiency only to within about {2 * doubt:.2f}, "
+            "so it leans towards the prior's. Try other FrontierPriors(median_efficiency=...)."
         )
     index, total = np.exp(-mean), np.exp(-mean / (1 - np.median(rho)))
     if measure == "absolute" and abs(index - total) > _MATTERS:

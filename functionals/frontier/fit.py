@@ -37,6 +37,15 @@ class Fit:
         """Each draw's, flat; one zero without weights."""
         return self.result["rho"].to_numpy().ravel() if self.spatial else np.zeros(1)
 
+    @property
+    def response(self) -> np.ndarray:
+        """The observed logs."""
+        if "y" not in self.result.observed:
+            raise ValueError(
+                "This result has lost its observed_data group, which holds the response."
+            )
+        return self.result.observed["y"].to_numpy()
+
     @cached_property
     def algebra(self) -> tuple[Pattern, Factors]:
         """What solves with I - rho W need."""

@@ -21,7 +21,7 @@ def _actual(fit: Fit, actual: pd.Series | None) -> xr.DataArray:
     """The outcome in levels, by unit and period."""
     constants = fit.result.constants
     if actual is None:
-        return fit.on_grid(np.exp(fit.log_base * constants["response"].to_numpy()))
+        return fit.on_grid(np.exp(fit.log_base * fit.response))
     dims = [str(dim) for dim in fit.observed.dims]
     if not isinstance(actual, pd.Series) or actual.index.nlevels != len(dims):
         raise ValueError(f"actual must be a Series whose index is the {' and the '.join(dims)}.")
@@ -71,8 +71,7 @@ def predict(
     level, total = _actual(fit, actual), measured(fit, "total", progressbar)
     beta, constants = fit.result["beta"], fit.result.constants
     ratio = np.exp(
-        fit.log_base
-        * (beta.to_numpy() @ constants["design"].to_numpy().T - constants["response"].to_numpy())
+        fit.log_base * (beta.to_numpy() @ constants["design"].to_numpy().T - fit.response)
     )
     typical = fit.on_grid(ratio, **{dim: beta[dim] for dim in _SAMPLE}) * level
     parts = {"frontier": total**fit.sign * level, "gap": _gap(fit, level, total)}

@@ -188,6 +188,8 @@ def specify(
     if weights is not None:
         standardised = row_standardise(read_weights(weights, layout))
         bounds = (0.0, 1.0) if options.spillover == "positive" else spatial_bounds(standardised)
+        if options.shocks is not None:  # they hide what would rule out a rho far below -1
+            bounds = max(bounds[0], -1.0), bounds[1]
     varies = options.time_varying and time is not None
     determinants = read_scale_terms("determinants", options.determinants, table.iloc[rows])
     return Specification(

@@ -14,6 +14,7 @@ from support.frontier import lopsided_weights, small_model, standardised, tiny_m
 from support.proofs import sample
 
 W = standardised(lopsided_weights())
+pytestmark = pytest.mark.filterwarnings("ignore:The data fix|Absolute efficiency is|These scores")
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,5 @@
 """Total efficiency, the published table and the slopes, against their definitions."""
 
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -184,8 +183,8 @@ def test_lasting_waste_is_found_or_its_absence_is_pointed_out():
 def test_weather_is_no_spillover():
     rng, table, layout = _firms(96, 8)
     table["village"] = village = table["firm"] // 8
-    table["y"] = table["x"] + rng.exponential(0.15, 768) + rng.normal(0, 0.1, 768)
-    table["y"] += 0.15 * rng.standard_t(5, (12, 8))[village, table["year"]]
+    table["y"] = table["x"] + rng.gamma(1.5, 0.1, 768) + rng.laplace(0, 0.07, 768)
+    table["y"] += rng.normal(0, 0.2, (12, 8))[village, table["year"]]
     layout["weights"] = np.kron(np.eye(12), np.ones((8, 8))) - np.eye(96)
     plain = _result("y ~ x", table, 200, **layout)
     rho = _result("y ~ x", table, 200, shocks="village", **layout).posterior["rho"]
