@@ -1,8 +1,8 @@
 # %% [markdown]
 # # Efficiency with spillovers
 #
-# Three short studies with the spatial stochastic frontier of Carvalho (2018): Indonesian rice
-# farms, the choice between weights matrices, and simulated firms on a map, whose truth we know.
+# Short studies with the spatial stochastic frontier of Carvalho (2018): weather against spillovers
+# on Indonesian rice farms, the choice between weights, and simulated firms on a map.
 
 # %%
 import os
@@ -30,7 +30,7 @@ farms, villages = data.load_rice_farms()
 inputs = ["log(size)", "log(seed)", "log(urea)", "log(totlabor)"]
 
 
-def fit(weights):
+def fit(weights, **options):
     model = models.spatial_frontier(
         "log(goutput) ~ " + " + ".join(inputs),
         farms,
@@ -39,6 +39,7 @@ def fit(weights):
         weights=weights,
         kind="production",
         constraints=[f"{term} >= 0" for term in inputs],
+        **options,
     )
     return pm.compute_log_likelihood(pm.sample(model=model, **run), model=model)
 
@@ -48,23 +49,29 @@ az.summary(rice, var_names=parameters)
 
 # %% [markdown]
 # Returns to scale are about constant. `rho` is high: a village has good and bad seasons together.
-# The model calls that a spillover, though weather would look the same. The signal is weak beside
-# the noise, so the ranks of single farms are very uncertain.
+# This model can only call that a spillover, and so finds a great deal of inefficiency.
 
 # %%
-returns = rice.posterior["beta"].sel(term=inputs).sum("term")
+returns = functionals.frontier.returns_to_scale(rice)
 print(f"returns to scale {returns.mean():.3f} (sd {returns.std():.3f})")
-print(f"signal to noise {functionals.frontier.signal_to_noise(rice).mean():.2f}")
-plots.frontier.ranking(rice, ends=10)
-
-# %%
-plots.frontier.over_time(rice)
+plots.frontier.over_time(rice, "total")
 
 # %% [markdown]
-# Most of a farm's absolute efficiency comes from its neighbours:
+# ## Weather or spillover?
+#
+# A spillover is skewed, as inefficiency is, and weather need not be. With a shock for each village
+# and season, `rho` spreads over most of its range: the data do not show any spillover.
 
 # %%
-functionals.frontier.decompose(rice, draws=100).mean()
+weather = fit(villages, shocks="region")
+az.summary(weather, var_names=[*parameters[1:], "sigma_shock"])
+
+# %% [markdown]
+# What is left of inefficiency is small beside the noise, so these farms cannot be ranked.
+
+# %%
+print(f"signal to noise {functionals.frontier.signal_to_noise(weather).mean():.2f}")
+plots.frontier.ranking(weather, "own", ends=10)
 
 # %% [markdown]
 # ## Which weights?
@@ -100,7 +107,7 @@ print(f"correlation of estimated and true inefficiency {correlation:.2f}")
 az.summary(grid, var_names=parameters)
 
 # %%
-plots.frontier.on_map(grid, squares, time=1)
+plots.frontier.on_map(grid, squares, "total", time=1)
 
 # %% [markdown]
 # Data drawn from the fitted model should be skewed like the real ones.

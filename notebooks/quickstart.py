@@ -1,43 +1,38 @@
-"""How efficient are 171 Indonesian rice farms? One factory call, and a plain ``pm.sample``."""
+"""Which US states get the most from their inputs? One factory call, and a plain ``pm.sample``."""
 
-import arviz as az
-import pandas as pd
 import pymc as pm
 
 from econzoo import data, functionals, models, plots
 
 
 def main():
-    farms, villages = data.load_rice_farms()
+    states, shapes = data.load_us_states()
     model = models.spatial_frontier(
-        "log(goutput) ~ log(size) + log(seed) + log(urea) + log(totlabor)",
-        farms,
-        unit="id",
-        time="season",
-        weights=villages,
+        "log(gsp) ~ log(pc) + log(pcap) + log(emp) + C(year)",
+        states,
+        unit="state",
+        time="year",
+        weights=None,
         kind="production",
+        persistent=True,  # lasting inefficiency, beside the transient kind
+        effects="none",  # and every lasting gap counts as that
     )
     idata = pm.sample(model=model, random_seed=2018)
 
-    parameters = ["beta", "rho", "mean_inefficiency", "sigma_noise", "sigma_effect"]
-    print(az.summary(idata, var_names=parameters, round_to=3).to_string())
+    scales = ["mean_persistent", "mean_inefficiency", "sigma_noise"]
+    print(functionals.diagnostics.report(idata, scales).round(3).to_string())
+    print("\nElasticities of output")
+    print(
+        functionals.diagnostics.report(functionals.frontier.elasticities(idata))
+        .round(3)
+        .to_string()
+    )
 
-    sample = ("chain", "draw")
-    efficiency = functionals.frontier.efficiency(idata).mean("time")
-    ranks = functionals.frontier.ranks(idata)
-    table = pd.DataFrame(
-        {
-            "village": farms.groupby("id")["region"].first(),
-            "efficiency": efficiency.mean(sample).to_series().round(3),
-            "sd": efficiency.std(sample).to_series().round(3),
-            "rank 5%": ranks.quantile(0.05, sample).to_series().astype(int),
-            "rank 95%": ranks.quantile(0.95, sample).to_series().astype(int),
-        }
-    ).sort_values("efficiency", ascending=False)
-    print("\nThe best farms\n", table.head(), "\n\nThe worst farms\n", table.tail(), sep="")
+    table = functionals.frontier.scores(idata).filter(regex="score|rank").round(2)
+    print("\nThe best states\n", table.head(), "\n\nThe worst states\n", table.tail(), sep="")
 
-    plots.frontier.ranking(idata).figure.savefig("rice_farms.png", dpi=110)
-    print("\nSaved the ranking to rice_farms.png")
+    plots.frontier.on_map(idata, shapes, "total").figure.savefig("us_states.png", dpi=110)
+    print("\nSaved the map to us_states.png")
 
 
 # On macOS and Windows, PyMC's workers import this file again.

@@ -82,6 +82,8 @@ def choropleth(
         shape = (north - south) / (east - west or 1)
         ax = get_axes(None, (7.5, np.clip(1.2 + 5.0 * shape, 3.5, 6.5)))
         ax.set_anchor("E")  # else the layout leaves too little room for the colour bar's text
+        figure: Any = ax.figure
+        figure.get_layout_engine().set(rect=(0, 0, 0.97, 1))
     known = ~np.isnan(colours)
     filled, empty = geometry.iloc[order[known]], np.setdiff1d(range(len(geometry)), order[known])
     if empty.size:

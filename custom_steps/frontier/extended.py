@@ -23,6 +23,7 @@ from econzoo.numerics.spillovers.solver import solve
 
 _WARM_UP_SWEEPS, _MOST_SWEEPS = 3, 16
 _BETWEEN_SWEEPS = 3
+_CAUTION = 1.5  # a walk's autocorrelations outlast the autoregression that judges them
 _PLAIN, _BETWEEN = np.array([RHO, MEAN, NOISE]), np.array([RHO, LASTING, EFFECT])
 _NOTHING = np.empty(0)
 
@@ -52,7 +53,6 @@ def lay_out(problem: FrontierProblem, intercept: np.ndarray) -> Grid:
         np.zeros((len(z), units, 1)) if more.transient else np.ascontiguousarray(z),
         on_grid(more.noise_terms),
         intercept,
-        np.tensordot(intercept, x, 1),
         1.0 * (np.diff(problem.weights.indptr) > 0),
         group.astype(np.int64),
         np.r_[0, np.bincount(group).cumsum()],
@@ -71,7 +71,6 @@ def _cross_section(grid: Grid) -> Grid:
         lasting_determinants=none,
         noise_terms=none,
         intercept=np.ones(1),
-        level=ones,
     )
 
 
@@ -95,7 +94,9 @@ class ExtendedFrontierGibbs(FrontierGibbs):
     def reset_tuning(self) -> None:
         grid, extras, algebra = self.grid, self.extras, (self.problem.pattern, self.factors)
         self.walker, self.between = Walker(grid, *algebra, extras, self.spread), None
-        free_intercept = np.allclose(grid.level, grid.seen, rtol=0, atol=1e-9)
+        free_intercept = np.allclose(
+            np.tensordot(grid.intercept, grid.x, 1), grid.seen, rtol=0, atol=1e-9
+        )
         if free_intercept and extras.present[[MEAN, EFFECT, LASTING]].all():
             plain = extras._replace(
                 present=np.isin(np.arange(N_SCALARS), [MEAN, NOISE]), slope_sd=_NOTHING
@@ -106,7 +107,7 @@ class ExtendedFrontierGibbs(FrontierGibbs):
 
     def _sweeps_needed(self) -> int:
         most = max(_MOST_SWEEPS, 12_000 // (self.grid.y.size + 250))
-        return sweeps_needed(self._warm_up, self.sweeps, most)
+        return sweeps_needed(self._warm_up, _CAUTION * self.sweeps, most)
 
     def start(self) -> Values:
         rng, grid, values = self.rng, self.grid, super().start()

@@ -20,7 +20,7 @@ _FEWEST_SWEEPS, _USUAL_SWEEPS = 2, 4
 _DRAWS_PER_EFFECTIVE = 2.5
 
 
-def sweeps_needed(warm_up: list[np.ndarray], used: int, most: int) -> int:
+def sweeps_needed(warm_up: list[np.ndarray], used: float, most: int) -> int:
     """From the slowest scalar's autocorrelation time in a warm-up of `used` sweeps a draw."""
     if len(warm_up) < 100:
         return _USUAL_SWEEPS

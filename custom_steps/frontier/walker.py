@@ -41,7 +41,7 @@ class Walker:
 
     def _review(self) -> None:
         settled, steps = np.array(self._positions[self._window // 4 :]), self.tuning.steps
-        trust = len(settled) / (len(settled) + 10 * self._moving.size)
+        trust = len(settled) / (len(settled) + 3 * self._moving.size)
         self._covariance = trust * np.cov(settled.T) + (1 - trust) * self._covariance
         # The order that allows the longer steps gets more turns.
         odds = np.exp(4 * np.log(steps[1] / steps[0]).mean())

@@ -7,7 +7,8 @@ however rough they are. The closer they are, the more nearly it integrates the v
 There are two orders. With little noise, the effects and shocks come first, and e takes what they
 leave. With much, e hardly heeds the data, and they come last to take what e leaves.
 
-A position is (logit rho, the five scales' coordinates, delta, gamma, beta plus the mean of u).
+A position is (logit rho, the five scales' coordinates, delta, gamma, beta). The data pin the
+intercept plus the expectation of u, so that sum stands in for the intercept.
 """
 
 import math
@@ -49,12 +50,17 @@ class Scores(NamedTuple):
 
 
 @kernel(error_model="numpy")
-def mean_of(values: np.ndarray) -> float:
-    """The mean of a (unit, slot) array."""
+def _mean_of(values: np.ndarray) -> float:
     total = 0.0
     for value in values.ravel():
         total += value
     return total / values.size
+
+
+@kernel(error_model="numpy")
+def _typical_inefficiency(grid: Grid, scalars: np.ndarray) -> float:
+    spilt = _mean_of(grid.linked) * scalars[RHO] / (1.0 - scalars[RHO])
+    return (scalars[MEAN] + scalars[LASTING]) * (1.0 + spilt)
 
 
 @kernel(error_model="numpy")
@@ -76,15 +82,15 @@ def position_of(grid: Grid, prior: Prior, extras: Extras, state: State) -> np.nd
             position[skewed] = np.log(math.hypot(sd, scalars[normal]))
             position[normal] = np.log(scalars[normal] / sd)
     overwrite(state.slopes, position[N_SCALARS:first])
-    average = mean_of(state.total) + mean_of(state.lasting_total)
+    average = _typical_inefficiency(grid, scalars)
     for k in range(state.beta.size):
         position[first + k] = state.beta[k] + average * grid.intercept[k]
     return position
 
 
 @kernel(error_model="numpy")
-def _place(position: np.ndarray, prior: Prior, extras: Extras, state: State) -> None:
-    """Set the scalars and the slopes."""
+def _place(position: np.ndarray, grid: Grid, prior: Prior, extras: Extras, state: State) -> None:
+    """Set the parameters."""
     scalars = state.scalars
     for j in range(N_SCALARS):
         if extras.present[j]:
@@ -97,6 +103,9 @@ def _place(position: np.ndarray, prior: Prior, extras: Extras, state: State) -> 
             sd = scalars[skewed] / math.hypot(1.0, scalars[normal])
             scalars[skewed], scalars[normal] = sd / extras.family_sd, sd * scalars[normal]
     overwrite(position[N_SCALARS : N_SCALARS + state.slopes.size], state.slopes)
+    average, first = _typical_inefficiency(grid, scalars), N_SCALARS + state.slopes.size
+    for k in range(state.beta.size):
+        state.beta[k] = position[first + k] - average * grid.intercept[k]
 
 
 @kernel(error_model="numpy")
@@ -252,7 +261,7 @@ def _take_levels(grid: Grid, rest: np.ndarray, levels: np.ndarray) -> None:
 @kernel(error_model="numpy")
 def _expected(grid: Grid, rho: float, mean: np.ndarray) -> np.ndarray:
     """Roughly (I - rho W)^-1 mean."""
-    spilt, expected = mean_of(mean) * rho / (1.0 - rho), mean.copy()
+    spilt, expected = _mean_of(mean) * rho / (1.0 - rho), mean.copy()
     for i in range(mean.shape[0]):
         for t in range(mean.shape[1]):
             expected[i, t] += grid.linked[i] * spilt
@@ -277,7 +286,7 @@ def evaluate(
     With `first`, the state is there already, and the scores are computed from it.
     """
     if not first:
-        _place(position, prior, extras, state)
+        _place(position, grid, prior, extras, state)
     present, scalars, (units, periods) = extras.present, state.scalars, grid.y.shape
     rho, effect_sd, shock_sd, shock = (
         scalars[RHO],
@@ -287,16 +296,16 @@ def evaluate(
     )
     mean, lasting_mean, weight, log_normaliser = scales_of(grid, extras, state)
     expected, lasting_expected = _expected(grid, rho, mean), _expected(grid, rho, lasting_mean)
-    coefficients = position[position.size - state.beta.size :]
-    residual = combine(grid.y, -1.0, grid.x, coefficients)
+    residual = combine(grid.y, -1.0, grid.x, state.beta)
 
     # `rest` is what the values placed so far, and the others' expectations, leave of the data.
     rest, loose = np.empty((units, periods)), np.empty((units, periods))
-    average, spread = mean_of(expected) + mean_of(lasting_expected), extras.family_sd**2
+    spread = extras.family_sd**2
     for i in range(units):
         for t in range(periods):
-            away = average * grid.level[i, t] - expected[i, t] - lasting_expected[i, 0]
-            rest[i, t] = grid.seen[i, t] * (residual[i, t] + away)
+            rest[i, t] = grid.seen[i, t] * (
+                residual[i, t] - expected[i, t] - lasting_expected[i, 0]
+            )
             loose[i, t] = weight[i, t] / (1.0 + weight[i, t] * spread * mean[i, t] * mean[i, t])
     density = -log_normaliser
     if present[SHOCK]:
@@ -335,13 +344,10 @@ def evaluate(
             scores.own, state.own, state.total, first,
         )  # fmt: skip
 
-    average = mean_of(state.total) + mean_of(state.lasting_total)
-    for k in range(0 if first else state.beta.size):
-        state.beta[k] = coefficients[k] - average * grid.intercept[k]
     for i in range(units):
         for t in range(periods):
-            away = average * grid.level[i, t] - state.total[i, t] - state.lasting_total[i, 0]
-            rest[i, t] = grid.seen[i, t] * (residual[i, t] + away)
+            both = state.total[i, t] + state.lasting_total[i, 0]
+            rest[i, t] = grid.seen[i, t] * (residual[i, t] - both)
     if present[SHOCK]:
         if not normals_first:
             centre, variance = _shock_moments(grid, rest, weight, effect_sd**2, 0.0, shock_sd)

@@ -21,7 +21,6 @@ class Grid(NamedTuple):
     lasting_determinants: np.ndarray  # (determinant, unit, 1), of p
     noise_terms: np.ndarray  # (noise term, unit, period)
     intercept: np.ndarray  # the change in beta that best adds one to every x'beta
-    level: np.ndarray  # what it does add
     linked: np.ndarray  # (unit,) one, or zero on an island
     group: np.ndarray  # (unit,) that shares shocks, or else that is connected
     start: np.ndarray  # group g is members[start[g]:start[g + 1]]
