@@ -134,16 +134,22 @@ def update_effects_and_noise(
 
 
 @kernel(error_model="numpy")
-def update_mean_inefficiency(rng: np.random.Generator, prior: Prior, state: State) -> None:
-    """Draw lambda given e: inverse gamma, or nearly so for half-normal e."""
-    own = state.own.reshape(state.own.size)
+def draw_mean(
+    rng: np.random.Generator, prior: Prior, scale: float, own: np.ndarray, mean: float
+) -> float:
+    """Update the mean of flat inefficiencies: inverse gamma, or nearly so for half-normal ones."""
     total = squares = 0.0
     for c in range(own.size):
         total += own[c]
         squares += own[c] * own[c]
-    inverse, quadratic = prior.scale + prior.family[0] * total, prior.family[1] * squares
+    inverse, quadratic = scale + prior.family[0] * total, prior.family[1] * squares
     if quadratic > 0.0:
-        power = own.size + prior.shape + 1.0
-        state.scalars[MEAN] = draw_scale(rng, state.scalars[MEAN], power, quadratic, inverse, 0.0)
-    else:
-        state.scalars[MEAN] = inverse / rng.standard_gamma(prior.shape + own.size)
+        return draw_scale(rng, mean, own.size + prior.shape + 1.0, quadratic, inverse, 0.0)
+    return inverse / rng.standard_gamma(prior.shape + own.size)
+
+
+@kernel(error_model="numpy")
+def update_mean_inefficiency(rng: np.random.Generator, prior: Prior, state: State) -> None:
+    """Draw lambda given e."""
+    own = state.own.reshape(state.own.size)
+    state.scalars[MEAN] = draw_mean(rng, prior, prior.scale, own, state.scalars[MEAN])

@@ -21,6 +21,7 @@ from econzoo.custom_steps.frontier.kernels.extended.types import (
     scales_of,
 )
 from econzoo.custom_steps.frontier.kernels.inefficiency import draw_shift, shift_own
+from econzoo.custom_steps.frontier.kernels.parameters import draw_mean
 from econzoo.custom_steps.frontier.kernels.types import FLOOR, Prior
 from econzoo.custom_steps.kernels.truncated_normal import constrained_normal_sweep
 from econzoo.numerics.compiling import kernel
@@ -302,3 +303,19 @@ def update_coefficients_and_effects(
         for t in range(rest.shape[1]):
             total += fit.weight[i, t] * rest[i, t]
         state.effect[i] = fit.pooling[i] * total + math.sqrt(fit.pooling[i]) * rng.standard_normal()
+
+
+@kernel(error_model="numpy")
+def update_means(
+    rng: np.random.Generator, prior: Prior, extras: Extras, fit: Fit, state: State
+) -> None:
+    """Draw the mean of each kind of inefficiency, given its values without the determinants."""
+    for which, scale, own, rate in (
+        (MEAN, prior.scale, state.own.ravel(), fit.rate.ravel()),
+        (LASTING, extras.lasting_scale, state.lasting.ravel(), fit.lasting_rate.ravel()),
+    ):
+        if extras.present[which]:
+            mean, plain = state.scalars[which], np.empty(own.size)
+            for c in range(own.size):
+                plain[c] = own[c] * rate[c] * mean
+            state.scalars[which] = draw_mean(rng, prior, scale, plain, mean)

@@ -11,6 +11,7 @@ from econzoo.custom_steps.frontier.kernels.extended.latent import (
     trade,
     update_coefficients_and_effects,
     update_inefficiencies,
+    update_means,
     update_shocks,
 )
 from econzoo.custom_steps.frontier.kernels.extended.transport import Scores, evaluate, position_of
@@ -68,7 +69,7 @@ def _update_latent(
     extras: Extras,
     state: State,
 ) -> None:
-    """Update every latent value, and beta."""
+    """Update every latent value, beta, and the inefficiencies' means."""
     fit, present, rho = fit_of(grid, extras, state), extras.present, state.scalars[RHO]
     update_inefficiencies(rng, pattern.transposed, prior, extras, fit, state)
     if present[MEAN] and (present[SHOCK] or present[RHO]):
@@ -80,6 +81,7 @@ def _update_latent(
         for own, total in ((state.own, state.total), (state.lasting, state.lasting_total)):
             refine(pattern, factors, rho, own, total, np.bool_(False), TOLERANCE)
     update_coefficients_and_effects(rng, grid, prior, fit, state)
+    update_means(rng, prior, extras, fit, state)
 
 
 @kernel(error_model="numpy", inline="always")
