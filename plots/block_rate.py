@@ -86,7 +86,8 @@ def winners_and_losers(
     idata, tariffs, share_of_income, draws, random_seed
         As for ``functionals.block_rate.equivalent_variation``.
     groups : int
-        The number of income groups, of equal size.
+        The number of income groups, of equal size. Equal incomes stay together, which may leave
+        fewer.
     prob : float
     ax : matplotlib.axes.Axes, optional
 
@@ -99,8 +100,10 @@ def winners_and_losers(
     )
     if not isinstance(groups, int | np.integer) or not 1 <= groups <= gain.sizes["household"]:
         raise ValueError(f"groups must be from 1 to the number of households, not {groups!r}.")
-    order = np.argsort(gain["income"].to_numpy(), kind="stable")
-    parts = [gain.isel(household=members) for members in np.array_split(order, groups)]
+    income = gain["income"].to_numpy()
+    cuts = np.unique([part[0] for part in np.array_split(np.sort(income), groups)])
+    group, groups = np.searchsorted(cuts, income, side="right") - 1, len(cuts)
+    parts = [gain.isel(household=group == g) for g in range(groups)]
     if any(part.isnull().all() for part in parts):
         raise ValueError("In some income group no draw has a welfare meaning: nothing to draw.")
     low, mean, high = interval(xr.concat([p.mean("household") for p in parts], "group"), prob)

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from econzoo.data.formulas import Design, term_values
-from econzoo.data.labels import first_few, match_labels
+from econzoo.data.labels import first_few, match_labels, storable
 from econzoo.data.stored import Sampled
 from econzoo.data.tables import label_column, numeric_column, read_table
 from econzoo.data.tariff_table import TariffTable, match_tariffs
@@ -21,6 +21,7 @@ from econzoo.models.block_rate.specification import (
     Households,
     check_income,
     household_labels,
+    repeated_labels,
 )
 
 Theta = tuple[float, float, float, float]
@@ -33,6 +34,9 @@ def stored_households(result: Result) -> Households:
     def values(name: str, dtype: type = np.float64) -> np.ndarray:
         return np.array(stored[name], dtype=dtype, order="C")
 
+    repeated = None
+    if "row_label_index" in stored:
+        repeated = stored.indexes["row_label"][values("row_label_index", np.int64)]
     return Households(
         labels=stored.indexes["household"],
         design=Design(values("design"), tuple(str(term) for term in stored["term"].to_numpy())),
@@ -40,6 +44,7 @@ def stored_households(result: Result) -> Households:
         tariff_names=stored.indexes["tariff"],
         tariffs=TariffTable(values("prices"), values("limits"), values("fixed_charge")),
         rows=values("tariff_index", np.int64),
+        repeated=repeated,
     )
 
 
@@ -71,20 +76,31 @@ def _other_households(fitted: Households, data: pd.DataFrame, settings: dict) ->
         design=Design(matrix, terms),
         income=numeric_column(table, settings["income"]),
         rows=rows,
+        repeated=repeated_labels(table),
     )
     check_income(homes, settings["income"])
     return homes
 
 
-def _by_household(tariffs: pd.Series, homes: Households) -> pd.Series:
-    """Label tariffs as households are. Repeated labels become positions, on both sides or none."""
-    if tariffs.index.has_duplicates and not homes.labels.equals(pd.RangeIndex(len(tariffs))):
-        repeated = tariffs.index[tariffs.index.duplicated()].unique()
+def _by_household(tariffs: pd.Series, homes: Households) -> tuple[pd.Index, pd.Series]:
+    """The households' labels, and the tariffs under labels of the same kind.
+
+    Where the table's labels repeat, a Series has a tariff for each label, or the same index, or
+    exactly the row numbers that results carry.
+    """
+    given, numbers = storable(tariffs.index), pd.RangeIndex(len(tariffs))
+    if given.is_unique:
+        numbered = given.equals(homes.labels) or homes.repeated is None
+        return homes.labels if numbered else homes.repeated, tariffs.set_axis(given)
+    if not homes.labels.equals(numbers) or not (
+        homes.repeated is None or given.equals(homes.repeated)
+    ):
         raise ValueError(
             f"A Series of tariffs is matched to the households by its index, in which "
-            f"{first_few(repeated)} repeat. Give it the index of the households' table."
+            f"{first_few(given[given.duplicated()].unique())} repeat. Give it the index of the "
+            "households' table."
         )
-    return tariffs.set_axis(household_labels(tariffs))
+    return numbers, tariffs.set_axis(numbers)
 
 
 @dataclass(frozen=True)
@@ -134,8 +150,8 @@ class Fit:
             new, rows = [tariffs], np.zeros_like(homes.rows)
         else:
             if isinstance(tariffs, pd.Series):
-                wanted, rows, side = homes.labels, np.arange(len(homes.labels)), "the households"
-                tariffs = _by_household(tariffs, homes)
+                (labels, tariffs), side = _by_household(tariffs, homes), "the households"
+                rows, wanted = labels.factorize()
             else:
                 used, rows = np.unique(homes.rows, return_inverse=True)
                 wanted, side = homes.tariff_names[used], "the fitted tariffs"

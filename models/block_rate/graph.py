@@ -133,6 +133,10 @@ def build_graph(spec: Specification, priors: Hyperparameters, with_latent: bool)
             pm.Data("income", homes.income, dims="household"),
         )
         design = pm.Data("design", homes.design.matrix, dims=("household", "term"))
+        if homes.repeated is not None:
+            codes, labels = homes.repeated.factorize()
+            model.add_coord("row_label", labels)
+            pm.Data("row_label_index", codes, dims="household")
         a, b, beta, taste, noise = _parameters(spec, priors)
         mean = (design * beta).sum(axis=1)
         inputs = budget, mean, a, b, taste, noise

@@ -63,6 +63,13 @@ def warn_of_pitfalls(spec: Specification) -> None:
                 "price and income itself, so its two effects are then only a part of the "
                 "response, and predictions and welfare are wrong. Leave that term out."
             )
+    if homes.repeated is not None:
+        labels = homes.repeated[homes.repeated.duplicated()].unique()
+        messages.append(
+            f"The table's index repeats ({first_few(labels)}), so results are labelled by row "
+            "number. Rows are taken as independent: several bills of one customer give intervals "
+            "that are too narrow."
+        )
     over = bills > homes.income
     if over.any():
         messages.append(

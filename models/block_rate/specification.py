@@ -43,6 +43,7 @@ class Households:
     tariff_names: pd.Index
     tariffs: TariffTable
     rows: np.ndarray  # each household's row in the tariffs
+    repeated: pd.Index | None  # the table's own labels, if they repeat and `labels` are positions
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,12 @@ def household_labels(table: pd.DataFrame | pd.Series) -> pd.Index:
     """The table's row labels, or the rows' positions if labels repeat."""
     labels = storable(table.index)
     return labels if labels.is_unique else pd.RangeIndex(len(table))
+
+
+def repeated_labels(table: pd.DataFrame) -> pd.Index | None:
+    """The table's row labels, if `household_labels` could not use them."""
+    labels = storable(table.index)
+    return None if labels.is_unique else labels
 
 
 def check_income(households: Households, income: Any) -> None:
@@ -176,7 +183,13 @@ def specify(
     names, used, rows = _read_tariffs(table, tariffs, tariff)
     incomes = numeric_column(table, income)
     households = Households(
-        household_labels(table), design, incomes, names, TariffTable.stack(used), rows
+        household_labels(table),
+        design,
+        incomes,
+        names,
+        TariffTable.stack(used),
+        rows,
+        repeated_labels(table),
     )
     check_income(households, income)
     columns = {"response": response, "terms": right, "income": tidy(income), "tariff": tidy(tariff)}

@@ -142,6 +142,25 @@ def test_a_series_with_repeated_labels_is_not_taken_for_row_numbers():
     assert not block_rate.predict(in_order, own)["revenue_change"].any()
 
 
+def test_a_series_by_customer_reaches_each_of_their_bills():
+    town = data.simulate_block_rate(6, n_tariffs=2, random_seed=0)
+    bills = town.data.set_axis([9, 9, 7, 7, 8, 8])
+    with pytest.warns(UserWarning, match="index repeats"):
+        result = result_at(build(town, bills), town.truth)
+    every = pd.Series([data.Tariff(150, fixed_charge=100 * k) for k in range(12)])
+    for tariffs, expected in (
+        (every, bills.index),
+        (every[bills.index], bills.index),
+        (every[:6], range(6)),
+    ):
+        found = block_rate.predict(result, tariffs).isel(chain=0, draw=0)
+        np.testing.assert_allclose(
+            found["bill"] - 150 * found["use"], 100 * np.array(expected), atol=1e-6
+        )
+    with pytest.raises(ValueError, match="Give it the index"):
+        block_rate.predict(result, every[bills.index].sort_index())
+
+
 def test_the_formula_is_worked_out_for_new_households():
     town = data.simulate_block_rate(6, random_seed=0)
     result = result_at(build(town, formula="use ~ members + sqrt(floor)"), town.truth)

@@ -127,4 +127,5 @@ def test_tariffs_are_matched_by_label():
 
 
 def test_repeated_row_labels_become_positions():
-    assert build(TOWN, pd.concat([FRAME, FRAME])).coords["household"] == tuple(range(400))
+    with pytest.warns(UserWarning, match="labelled by row number"):
+        assert build(TOWN, pd.concat([FRAME, FRAME])).coords["household"] == tuple(range(400))

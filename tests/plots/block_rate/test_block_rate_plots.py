@@ -31,3 +31,11 @@ def test_winners_and_losers_of_a_lower_fixed_charge(result):
     expected = (300 / np.sort(TOWN.data["income"])).reshape(4, 25).mean(axis=1)
     np.testing.assert_allclose(ax.lines[0].get_ydata(), expected)
     assert [text.get_text() for text in ax.texts] == ["100%"] * 4
+
+
+@pytest.mark.parametrize("incomes", [[3e5], [2e5, 4e5]])
+def test_equal_incomes_are_never_split_by_row_order(incomes):
+    result = result_at(build(TOWN, TOWN.data.assign(income=np.resize(incomes, 100))), TOWN.truth, 2)
+    cheaper = {name: data.Tariff(t.prices, t.thresholds, 200) for name, t in TARIFFS.items()}
+    ax = plots.block_rate.winners_and_losers(result, cheaper, ax=Figure().subplots())
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), 300 / np.array(incomes))
