@@ -119,7 +119,7 @@ def main(quick: bool) -> None:
     harness.show(f"The paper's size, {draws + tune:,} iterations, one core", f"{seconds:.1f} s")
     harness.show("  one draw", f"{1e3 * each:.1f} ms")
     harness.show("  F.T @ F", f"{1e3 * product:.1f} ms")
-    harness.show("  ratio (target at most 4)", f"{each / product:.2f}")
+    harness.show("  ratio", f"{each / product:.2f}")
     harness.show("  effective draws", harness.speed_of(posterior, SLOWEST, seconds))
 
     if (gap := check_peer()) > 1e-6:
@@ -131,7 +131,7 @@ def main(quick: bool) -> None:
 
     for households in (2_000,) if quick else (10_000, 100_000):
         used = harness.footprint(paper_size, households, draws=30, tune=30)
-        harness.show(f"{households:,} households, 60 iterations (target 2 GiB)", used)
+        harness.show(f"{households:,} households, 60 iterations", used)
 
 
 if __name__ == "__main__":

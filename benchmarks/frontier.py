@@ -180,7 +180,10 @@ def main(quick: bool) -> None:
         harness.show(
             f"{units:,} units by 10 periods, 100 iterations", harness.footprint(simulated, units)
         )
-        harness.show("The same with every option", harness.footprint(with_every_option, units, 10))
+        harness.show(
+            "The same with every option",
+            harness.footprint(with_every_option, units, 10, draws=15, tune=15),
+        )
 
 
 if __name__ == "__main__":

@@ -105,7 +105,7 @@ def main(quick: bool) -> None:
     """Print the figures."""
     draws, tune = harness.length(quick)
     ours, theirs = harness.against_nutpie(usual, peer, tuple(SLOWEST), draws, tune)
-    harness.show(f"Run IV, {AREAS} areas (target ratio 10): IVGibbs", ours)
+    harness.show(f"Run IV, {AREAS} areas: IVGibbs", ours)
     harness.show_peer("nutpie, effects integrated out", ours, theirs)
     show_overhead(usual, SLOWEST, theirs, draws, tune)
 
@@ -116,7 +116,7 @@ def main(quick: bool) -> None:
 
     for areas in (500,) if quick else (2_000, 20_000):
         used = harness.footprint(on_grid, areas, draws=250, tune=250)
-        harness.show(f"{areas:,} areas, 500 iterations (target 2 GiB)", used)
+        harness.show(f"{areas:,} areas, 500 iterations", used)
         used = harness.footprint(with_spatial_first_stage, areas, draws=250, tune=250)
         harness.show("The same with a spatial first stage", used)
 

@@ -146,7 +146,7 @@ def main(quick: bool) -> None:
     """Print the figures."""
     draws, tune = harness.length(quick)
     ours, theirs = harness.against_nutpie(usual, peer, tuple(SLOWEST), draws, tune)
-    harness.show("900 x 3 x 2 (target ratio 5): PanelGibbs", ours)
+    harness.show("900 x 3 x 2: PanelGibbs", ours)
     harness.show_peer("nutpie, effects integrated out", ours, theirs)
     show_overhead(usual, SLOWEST, theirs, draws, tune)
     if not quick:
@@ -165,9 +165,9 @@ def main(quick: bool) -> None:
 
     for units in (200,) if quick else (1_000, 10_000):
         used = harness.footprint(simulated, units, 10, 4, draws=250, tune=250)
-        harness.show(f"{units:,} x 10 x 4, 500 iterations (target 2 GiB)", used)
+        harness.show(f"{units:,} x 10 x 4, 500 iterations", used)
     used = harness.footprint(with_every_option, units, draws=50, tune=50)
-    harness.show(f"{units:,} x 10 x 2, every option, 100 iterations (target 2 GiB)", used)
+    harness.show(f"{units:,} x 10 x 2, every option, 100 iterations", used)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import pandas as pd
 
 from benchmarks.calibration import Case
 from econzoo import custom_steps, data, models, studies
+from econzoo.custom_steps.frontier.extended import ExtendedFrontierGibbs
 from econzoo.custom_steps.frontier.kernels.hamiltonian import HOLD
 from econzoo.custom_steps.hooks.plan import find_plan
 
@@ -34,6 +35,11 @@ class _TenSweeps(custom_steps.FrontierGibbs):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(sweeps=10, **options)
+
+
+class _SixSweeps(ExtendedFrontierGibbs):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(sweeps=6, **options)
 
 
 class _AsInLargeCliques(_TenSweeps):
@@ -75,7 +81,9 @@ def build(simulated: studies.Simulation, force: str = "", **options: Any) -> Any
     """``force`` takes a path that the sampler would seldom choose for so few units."""
     model = _model(simulated.data["y"], **options)
     plan = find_plan(model)
-    if (options or force) and plan.problem.extension is None:
+    if plan.problem.extension is not None:
+        plan.fused = _SixSweeps
+    elif options or force:
         plan.fused = _AsInLargeCliques if force == "large cliques" else _TenSweeps
     if force == "iteration":
         pattern = plan.problem.pattern._replace(factor_cost=np.inf)
