@@ -5,7 +5,7 @@ import pytest
 
 from econzoo import data
 from econzoo.custom_steps import FrontierGibbs
-from econzoo.custom_steps.frontier.kernels.inefficiency import _draw
+from econzoo.custom_steps.frontier.kernels.inefficiency import draw_shift
 from econzoo.custom_steps.kernels.truncated_normal import truncated_normal
 from support import block_rate, frontier, iv, panel
 from support.proofs import sample
@@ -55,6 +55,6 @@ def test_set_initval_and_a_value_equal_to_the_default_are_honoured(monkeypatch):
 def test_no_rejection_loop_runs_for_ever():
     rng, odd = np.random.default_rng(0), [np.nan, np.inf, -np.inf, 0.0, -1.0, 1e-320, 1e308, -1e308]
     for arguments in np.stack(np.meshgrid(*[odd] * 4), -1).reshape(-1, 4).tolist():
-        for draw in (truncated_normal, _draw):
+        for draw in (truncated_normal, draw_shift):
             value = draw(rng, *arguments)
             assert np.isnan(value) or not np.isnan(arguments[2:]).any()
