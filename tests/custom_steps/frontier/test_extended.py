@@ -263,10 +263,11 @@ def test_the_sampler_leaves_the_joint_distribution_alone(variant):
 
 
 def test_a_planted_error_is_caught():
-    def give_the_split_the_other_prior(step):
-        step.extras = step.extras._replace(lasting_scale=step.problem.prior.scale)
+    def give_the_lasting_part_the_other_prior(step):
+        wrong = step.extras._replace(lasting_scale=step.problem.prior.scale)
+        step.extras = step.walker.extras = wrong
 
-    assert not survives(EVERY_OPTION, give_the_split_the_other_prior)
+    assert not survives(EVERY_OPTION, give_the_lasting_part_the_other_prior)
 
 
 def test_maximum_likelihood_agrees_on_real_costs():
