@@ -145,6 +145,8 @@ def _parse(text: str, table: pd.DataFrame, is_response: bool) -> tuple[Aliased, 
         formula = Formula(names.text)
     except (FormulaicError, SyntaxError) as error:
         raise SyntaxError(names.restore(str(error))) from None
+    except (AttributeError, IndexError):  # formulaic's parser trips over the likes of "(x]"
+        raise SyntaxError("Its brackets, quotes or signs do not pair up.") from None
     refuse_arithmetic(names.text, shown, formula, is_response)
     return names, formula
 

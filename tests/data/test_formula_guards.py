@@ -22,6 +22,7 @@ PIECES = ["x", "`", "\u1fef", "\uff40", " + ", "(", ")", "{", "}", "I(", "'", "p
 @example("I(`x\u1fef + print(1) + \u1fefx`)")
 @example("log(x) + {print(1)}")
 @example("np.save('a', x)")
+@example("(x]")
 def test_stored_text_never_reaches_eval(text):
     table = TABLE.assign(**{text.strip("`") or "w": 1.0})
     with (
