@@ -14,10 +14,11 @@ from econzoo.data.formulas import read_design, term_values
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame(RNG.lognormal(size=(30, 3)), columns=["x", "z", "id"])
 PIECES = ["x", "`", "\u1fef", "\uff40", " + ", "(", ")", "{", "}", "I(", "'", "print(1)", "log("]
+CHARACTERS = st.characters(codec="utf-8")  # pandas cannot name a column with half a surrogate pair
 
 
 @settings(max_examples=300, deadline=None)
-@given(st.lists(st.sampled_from(PIECES) | st.characters(), max_size=9).map("".join))
+@given(st.lists(st.sampled_from(PIECES) | CHARACTERS, max_size=9).map("".join))
 @example("`x\u1fef + print(1) + \u1fefx`")
 @example("I(`x\u1fef + print(1) + \u1fefx`)")
 @example("log(x) + {print(1)}")
