@@ -45,6 +45,8 @@ CASES = {
         "absent": [(1, 2), (3, 0)],
     },
     "two-way fixed": {"effects": "fixed", "time_effects": True, "durbin": True, "gaps": GAPS},
+    # With few parameters, since effects and lags would absorb a badly drawn row.
+    "absent rows": {"effects": "pooled", "durbin": True, "absent": [(1, 2), (3, 0), (5, 1)]},
     "errors alone": {
         "effects": "pooled",
         "spatial": None,
@@ -126,6 +128,10 @@ def _statistics(values, panel, responses):
     parts = [(white @ white.T / len(errors)).ravel()]
     if panel.groups:  # the periods' mean errors are what the draw of their effects decides
         parts.append((white.reshape(SIZE, PERIODS, UNITS).mean(axis=2) * 2).ravel())
+    units, periods, _ = panel.gaps[panel.gaps[:, 1] >= panel.lags].T
+    if len(units):  # so few rows would be lost in the mean over all
+        filled = white.reshape(SIZE, PERIODS, UNITS)[:, periods - panel.lags, units]
+        parts.append([np.log(np.mean(filled**2))])
     # Fixed and period effects have no prior: only what is free of them has a joint distribution.
     skipped = ["time_effect"] + ["effect"] * (panel.effects == "fixed")
     skipped += ["y_missing"] * (panel.effects == "fixed" or bool(panel.groups))
@@ -170,3 +176,16 @@ def test_keeping_the_unit_eigenvalue_is_caught():
         chain.spectrum = chain.spectrum._replace(counts=chain.panel.rule.counts)
 
     assert not _keeps_the_joint(600, plant, effects="pooled", time_effects=True)
+
+
+def test_absent_rows_drawn_too_widely_are_caught():
+    def plant(chain):
+        terms = chain.gap_terms
+
+        def with_half_the_precision():
+            errors, slopes, weighted = terms()
+            return errors, slopes, weighted / 2
+
+        chain.gap_terms = with_half_the_precision
+
+    assert not _keeps_the_joint(600, plant, **CASES["absent rows"])
