@@ -13,7 +13,7 @@ class _InferenceData(Protocol):
 # What ``pm.sample`` returns: a DataTree on PyMC 6, and ArviZ's InferenceData on PyMC 5.
 Sampled: TypeAlias = xr.DataTree | _InferenceData
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # A variable holding the version, along a dimension whose one label is the settings as JSON.
 # PyMC carries only numbers and labels from a model into its result.
@@ -28,6 +28,9 @@ SPARSE_PARTS = ("row", "column", "value")
 
 # In the settings, the fingerprint of each data variable as the factory made it. Optional.
 FINGERPRINTS = "fingerprints"
+
+# The coordinate by which a functional's values by household carry their survey weights.
+SURVEY_WEIGHT = "survey_weight"
 
 
 def fingerprint(values: Any) -> float:

@@ -18,22 +18,26 @@ from econzoo.custom_steps.kernels.mixture.reallocate import reallocate
 from econzoo.custom_steps.kernels.mixture.reseat import reseat
 from econzoo.custom_steps.kernels.mixture.split_merge import split_merge
 from econzoo.custom_steps.kernels.mixture.table import size_evidence
-from econzoo.data.arguments import check_count
+from econzoo.data.arguments import check_count, check_flag
 
 
 class EASIGibbs(FusedStep):
     """Update every variable of ``models.easi``; ``pm.sample`` picks it by itself.
 
-    A draw moves the labels with the components integrated out, and then makes its sweeps. A sweep
+    Where clusters have their own slopes, a sweep moves the labels and latent shares together, then
+    all coefficients with any market effects integrated out, the covariances and the errors' spread.
+
+    With common slopes, a draw first moves the labels with the components integrated out. A sweep
     draws the covariances, updates all coefficients with the clusters' means integrated out, and
-    draws those means, the first stage and the latent shares. Between sweeps the labels move
-    again, all at once.
+    draws those means, the first stage and the latent shares. Between sweeps the labels move again.
 
     Parameters
     ----------
     sweeps : int, optional
-        Sweeps per draw. By default warm-up chooses from 1 to 8: about as many as there are large
-        clusters.
+        Sweeps per draw. By default warm-up chooses from 1 to 8, by how slowly the clusters mix.
+    shared_start : bool
+        With own slopes on a large survey, whether one search finds the partition about which all
+        chains begin. If false each searches alone, and R-hat shows how much the choice matters.
     model : pymc.Model, optional
     """
 
@@ -43,10 +47,18 @@ class EASIGibbs(FusedStep):
     _fit: Fit
     _scatter: np.ndarray | None
 
-    def __init__(self, vars: Any = None, *, sweeps: int | None = None, **options: Any) -> None:
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        sweeps: int | None = None,
+        shared_start: bool = True,
+        **options: Any,
+    ) -> None:
         if sweeps is not None:
             check_count("sweeps", sweeps)
-        self._sweeps = sweeps
+        check_flag("shared_start", shared_start)
+        self._sweeps, self._shared_start = sweeps, shared_start
         super().__init__(vars, **options)
 
     def prepare(self) -> None:
@@ -160,18 +172,21 @@ class EASIGibbs(FusedStep):
         precision = problem.precision(self._scatter, self._precisions)
         self._latent = self._fit.mean + self._errors.T
         given = Given(self._latent, self._stretch, self._exogenous, labels, self._precisions)
-        return given, np.asfortranarray(np.linalg.cholesky(precision))
+        return given, coefficients.factorise(precision)
 
     def _update_coefficients(self, given: Given, factor: np.ndarray) -> float:
-        problem, rng = self.problem, self.rng
-        # Now and then a short move, which escapes from places where a quarter turn always fails.
-        angle = np.pi / 2 * (10 ** (-2 * rng.random()) if rng.random() < 0.05 else 1.0)
-        fit, chance = coefficients.rotate(
-            rng, problem, self._fit, given, factor, angle, self._tuning.steps
+        problem = self.problem
+
+        def at(fit: Fit) -> coefficients.Position:
+            return coefficients.Position(fit.theta, *score(problem, fit, given), fit)
+
+        def density(theta: np.ndarray) -> coefficients.Position:
+            return at(fit_system(problem, theta, given.exogenous))
+
+        new, chance = coefficients.update(
+            self.rng, problem, density, at(self._fit), factor, self._tuning.steps, self._anchor
         )
-        if problem.ceiling is not None:
-            fit, _ = coefficients.update_concave(rng, problem, fit, given, factor, self._anchor)
-        self._fit = fit
+        self._fit = new.found
         return chance
 
     def _draw_means_and_latent(self) -> None:

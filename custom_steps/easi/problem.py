@@ -2,11 +2,41 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from econzoo.custom_steps.easi.kernels.coordinates import Coordinates
+from econzoo.custom_steps.easi.kernels.spread import Spread
 from econzoo.custom_steps.kernels.mixture.components import BaseMeasure
+
+
+class OwnSlopes(NamedTuple):
+    """What a mixture needs when each cluster has its own cost function.
+
+    ``weights`` make the households' average, and sum to one. The variance of the clusters'
+    coefficients about it is inverse gamma in each block, with ``variance_prior`` as shape and
+    scale. ``relative`` and ``terms`` are those of ``spread``, with a column per household.
+    """
+
+    weights: np.ndarray
+    variance_prior: tuple[float, float]
+    spread: Spread
+    relative: np.ndarray
+    terms: np.ndarray
+
+
+class Markets(NamedTuple):
+    """Each household's market, whose effects have the covariance InverseWishart(nu, a scale).
+
+    The multiplier a is gamma with shape 1/2 and this ``rate`` (Huang and Wand 2013).
+    """
+
+    codes: np.ndarray
+    size: int
+    nu: float
+    scale: np.ndarray
+    rate: float
 
 
 @dataclass(frozen=True)
@@ -30,7 +60,9 @@ class Problem:
     ceiling : numpy.ndarray or None
         Under concavity, the matrix that A's symmetric part may not exceed.
     responses, instruments : numpy.ndarray
-        The whitened first stage; without rows when the likelihood handles endogeneity.
+        The whitened first stage; without rows when there is none.
+    own : OwnSlopes or None
+    markets : Markets or None
     """
 
     coordinates: Coordinates
@@ -45,6 +77,8 @@ class Problem:
     ceiling: np.ndarray | None
     responses: np.ndarray
     instruments: np.ndarray
+    own: OwnSlopes | None = None
+    markets: Markets | None = None
 
     @cached_property
     def prices(self) -> np.ndarray:

@@ -1,13 +1,14 @@
 """Elasticities, Engel curves, welfare and tests from a fit of ``models.easi``."""
 
 from econzoo.functionals.easi.assessment import predictive_p_values
-from econzoo.functionals.easi.engel import engel_curves
+from econzoo.functionals.easi.engel import binned_shares, engel_curves
 from econzoo.functionals.easi.grouping import clusters
-from econzoo.functionals.easi.price_change import equivalent_variation, predict
+from econzoo.functionals.easi.price_change import equivalent_variation, predict, tax_incidence
 from econzoo.functionals.easi.responses import elasticities, slutsky
 from econzoo.functionals.easi.restrictions import regularity_test, symmetry_test
 
 __all__ = [
+    "binned_shares",
     "clusters",
     "elasticities",
     "engel_curves",
@@ -17,4 +18,5 @@ __all__ = [
     "regularity_test",
     "slutsky",
     "symmetry_test",
+    "tax_incidence",
 ]

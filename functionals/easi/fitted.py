@@ -1,8 +1,9 @@
 """A fit of the demand system, as households whose tastes are known in each draw."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,59 +11,52 @@ import psutil
 import xarray as xr
 
 from econzoo.data.labels import match_labels, storable
+from econzoo.data.stored import SURVEY_WEIGHT
+from econzoo.functionals.easi.households import Drift, Households, State
 from econzoo.functionals.progress import when_slow
 from econzoo.functionals.results import read_result
-from econzoo.models.easi_demand.scaling import restore_coordinates
-from econzoo.models.easi_demand.solve import System, build_system
+from econzoo.models.easi_demand.graph import UNIT
+from econzoo.models.easi_demand.scaling import restore_coordinates, restore_spread
+from econzoo.models.easi_demand.solve import build_system
 
 
-class Households(NamedTuple):
-    """Some households. ``labels`` is None for a single one, which gets no dimension.
-
-    ``rows`` are their positions in the table, and -1 for a reference household outside it.
-    ``zeros`` counts from 1 along the variable ``shortfall``, and is 0 for a good that is bought.
-    """
-
-    labels: pd.Index | None
-    rows: np.ndarray
-    shares: np.ndarray
-    prices: np.ndarray
-    spending: np.ndarray
-    traits: np.ndarray
-    zeros: np.ndarray
-
-
-class State(NamedTuple):
-    """Households in one draw: their system with their tastes in its level, their y and their s."""
-
-    blocks: dict[str, np.ndarray]
-    system: System
-    utility: np.ndarray
-    stretch: np.ndarray
-    tastes: np.ndarray
+def _warn_if_outdated(settings: dict[str, Any], n_goods: int) -> None:
+    if len(settings["price_columns"]) < n_goods and "index_weights" not in settings:
+        warnings.warn(
+            "econzoo 0.1 made this fit, and took price_index to be weighted by each "
+            "household's own shares. If its weights are fixed, B is biased: fit it again.",
+            stacklevel=4,
+        )
+    if settings["errors"] == "dp" and "slopes" not in settings:
+        warnings.warn(
+            "An earlier econzoo made this fit, with slopes common to all clusters. On a real "
+            "survey that pulls the elasticities towards 1 and -1: fit it again.",
+            stacklevel=4,
+        )
 
 
 class Fitted:
-    """What the functionals read from a result. Draws are numbered through all chains."""
+    """What the functionals read from a result. Draws are numbered through all chains.
+
+    ``spread`` is None unless the clusters have their own slopes.
+    """
 
     def __init__(self, idata: Any, draws: int | None = None) -> None:
         self.result = result = read_result(idata, "easi", draws)
         self.settings = result.settings
         self.frame = restore_coordinates(self.settings["coordinates"])
+        self.spread = restore_spread(s) if (s := self.settings.get("spread")) else None
         if "shares" not in result.observed:
             raise ValueError("This result has lost its observed_data group, which has the shares.")
         shares = result.observed["shares"].transpose("household", "good")
         self.goods, self.labels = shares.indexes["good"], shares.indexes["household"]
-        incomplete = len(self.settings["price_columns"]) < len(self.goods)
-        if incomplete and "index_weights" not in self.settings:
-            warnings.warn(
-                "econzoo 0.1 made this fit, and took price_index to be weighted by each "
-                "household's own shares. If its weights are fixed, B is biased: fit it again.",
-                stacklevel=3,
-            )
+        _warn_if_outdated(self.settings, len(self.goods))
         self._shares = shares.to_numpy()
         self.shape = (result.posterior.sizes["chain"], result.posterior.sizes["draw"])
         self.count = self.shape[0] * self.shape[1]
+        self.weighted = "survey_weights" in result.constants
+        self.weights = self.constant("survey_weights", np.ones(len(self.labels)))
+        self._markets = self.constant("market_index", np.full(len(self.labels), -1)).astype(int)
         self._read: dict[str, np.ndarray] = {}
 
     def __getitem__(self, name: str) -> np.ndarray:
@@ -71,14 +65,48 @@ class Fitted:
             self._read[name] = values.reshape(self.count, *values.shape[2:])
         return self._read[name]
 
+    def constant(self, name: str, default: Any = None) -> np.ndarray:
+        """An array of the model's data."""
+        constants = self.result.constants
+        return constants[name].to_numpy() if default is None or name in constants else default
+
     def blocks(self, draw: Any) -> dict[str, np.ndarray]:
-        """A, b and any of B, C and D."""
+        """The households' average A and b, and any of B, C and D."""
         return {name: self[name][draw] for name in "ABbCD" if self.frame.has(name)}
+
+    def own_blocks(self, draw: int, cluster: int) -> dict[str, np.ndarray]:
+        """The same for one cluster."""
+        if self.spread is None:
+            return self.blocks(draw)
+        return {name: self[f"cluster_{name}"][draw, cluster] for name in self.blocks(draw)}
+
+    @cached_property
+    def _full_buyers(self) -> np.ndarray:
+        """The weights of those who buy every good; if they are few, of the tenth that buys most."""
+        zeros = (self._shares == 0).sum(axis=1)
+        most = np.quantile(zeros, 0.1, method="inverted_cdf", weights=self.weights)
+        weights = self.weights * (zeros <= most)
+        return weights / weights.sum()
+
+    def reference_blocks(self, draw: int) -> dict[str, np.ndarray]:
+        """Those of the reference household, which buys every good and responds as others who do.
+
+        A cluster with many zeros has large latent responses, little of which is ever seen.
+        """
+        if self.spread is None or self.settings["regular"]:
+            return self.blocks(draw)
+        labels, count = self["cluster"][draw], self.settings["dim_sizes"]["component"]
+        portions = np.bincount(labels.astype(int), self._full_buyers, count)
+        return {n: np.tensordot(portions, self[f"cluster_{n}"][draw], 1) for n in self.blocks(draw)}
 
     @property
     def demographics(self) -> pd.Index:
         """The labels of the demographics."""
         return self.result.constants.indexes.get("demographic", pd.Index([]))
+
+    def money(self, chosen: Households) -> np.ndarray:
+        """Each household's expenditure."""
+        return self.settings["reference_expenditure"] * np.exp(chosen.spending)
 
     def unstored(self, draw: Any) -> np.ndarray:
         """Which households sit in clusters too small for their components to be stored."""
@@ -108,27 +136,102 @@ class Fitted:
             labels = self.labels[rows]
         else:
             rows = self.rows([household])
-        constants, inside = self.result.constants, rows >= 0
-        prices = constants["log_prices"].to_numpy()[rows] * inside[:, None]
-        spending = constants["log_expenditure"].to_numpy()[rows] * inside
+        inside = rows >= 0
+        prices = self.constant("log_prices")[rows] * inside[:, None]
+        spending = self.constant("log_expenditure")[rows] * inside
         traits = np.zeros((rows.size, 0))
         if self.frame.has("C"):
-            traits = constants["demographics"].to_numpy()[rows] * inside[:, None]
+            traits = self.constant("demographics")[rows] * inside[:, None]
         shares = np.where(inside[:, None], self._shares[rows], self.settings["reference_shares"])
         numbers = np.cumsum(self._shares == 0).reshape(self._shares.shape)
         zeros = numbers[rows] * (shares == 0)
-        return Households(labels, rows, shares, prices, spending, traits, zeros)
+        weights, markets = np.where(inside, self.weights[rows], 1.0), self._markets[rows]
+        columns = (shares, prices, spending, traits, zeros, weights, np.where(inside, markets, -1))
+        return Households(labels, rows, *columns)
 
-    def state(self, draw: int, chosen: Households) -> State:
-        """Give each household the tastes under which it buys what it did."""
+    @cached_property
+    def everyone(self) -> Households:
+        """All households of the survey."""
+        return self.select("all")
+
+    def with_weights(self, values: Any, chosen: Households) -> Any:
+        """Values by household, with any survey weights as the coordinate ``survey_weight``."""
+        if not self.weighted or chosen.labels is None or chosen.rows[0] < 0:
+            return values
+        return values.assign_coords({SURVEY_WEIGHT: ("household", chosen.weights)})
+
+    def market_effects(self, draw: int, markets: np.ndarray) -> Any:
+        """What these markets add to the latent shares; nothing for -1."""
+        if "market" not in self.settings["dim_sizes"]:
+            return 0.0
+        return self["market_effect"][draw][markets] * (markets >= 0)[:, None]
+
+    def loadings(self, draw: int, cluster: int) -> np.ndarray:
+        """What each of the first stage's errors adds to a cluster's latent shares."""
+        frame, theta = self.frame, self["coefficients"][draw] / UNIT
+        if self.spread is not None:
+            apart = self["deviations"][draw] * np.sqrt(self["slope_variance"][draw])[frame.block_of]
+            portions = np.bincount(self["cluster"][draw].astype(int), self.weights, len(apart))
+            theta = theta + (apart[cluster] - portions @ apart / portions.sum()) / UNIT
+        return frame.table(theta)[frame.rows["controls"]] @ frame.basis.T
+
+    def control_effects(self, draw: int, cluster: int, rows: np.ndarray) -> Any:
+        """What these households' errors in the first stage add to their latent shares."""
+        if "stage_responses" not in self.result.constants:
+            return 0.0
+        fitted = self.constant("stage_regressors")[rows] @ self["first_stage"][draw]
+        controls = (self.constant("stage_responses")[rows] - fitted) * (rows >= 0)[:, None]
+        return controls @ self.loadings(draw, cluster)
+
+    def state(self, draw: int, chosen: Households, cluster: int | None = None) -> State:
+        """Give each household the tastes under which it buys what it did.
+
+        Without a ``cluster`` all have one cost function: the average, or the reference's own.
+        """
         blocks, shortfalls = self.blocks(draw), np.zeros(chosen.shares.shape)
+        if cluster is not None:
+            blocks = self.own_blocks(draw, cluster)
+        elif chosen.rows[0] < 0:
+            blocks = self.reference_blocks(draw)
         if chosen.zeros.any():
             shortfalls = np.append(0.0, self["shortfall"][draw])[chosen.zeros]
         stretch = 1.0 + shortfalls.sum(axis=1)
         system = build_system(blocks, chosen.prices, chosen.spending, chosen.traits)
         utility = system.utility(chosen.shares)
         tastes = chosen.shares * stretch[:, None] - shortfalls - system.latent(utility)
-        return State(blocks, system._replace(level=system.level + tastes), utility, stretch, tastes)
+        errors, drift = tastes - blocks["b"][0] - self.market_effects(draw, chosen.markets), None
+        if cluster is not None:
+            errors -= self.control_effects(draw, cluster, chosen.rows)
+        if cluster is not None and self.spread is not None:
+            drift = Drift.of(self.spread, self["spread"][draw] / UNIT, chosen)
+        system = system._replace(level=system.level + tastes)
+        return State(chosen, blocks, system, utility, stretch, tastes, errors, drift)
+
+    def states(self, draw: int, chosen: Households) -> Iterator[tuple[np.ndarray, State]]:
+        """For each cost function, the places among ``chosen`` of those who have it, and them."""
+        if self.spread is None or chosen.rows[0] < 0:
+            cluster = None if chosen.rows[0] < 0 else 0
+            yield np.arange(chosen.rows.size), self.state(draw, chosen, cluster)
+            return
+        labels = self["cluster"][draw][chosen.rows].astype(int)
+        for cluster in np.flatnonzero(np.bincount(labels)).tolist():
+            places = np.flatnonzero(labels == cluster)
+            yield places, self.state(draw, chosen.take(places), cluster)
+
+    def by_household(
+        self,
+        draw: int,
+        chosen: Households,
+        compute: Callable[[np.ndarray, State], Mapping[str, np.ndarray]],
+    ) -> dict[str, np.ndarray]:
+        """Run ``compute`` on each of :meth:`states`, and put the rows back in order."""
+        found: dict[str, np.ndarray] = {}
+        for places, state in self.states(draw, chosen):
+            for name, values in compute(places, state).items():
+                if name not in found:
+                    found[name] = np.empty((chosen.rows.size, *values.shape[1:]))
+                found[name][places] = values
+        return found
 
     def collect(
         self,
@@ -136,11 +239,12 @@ class Fitted:
         dims: Mapping[str, tuple[str, ...]],
         along: tuple[str, Any],
         progressbar: bool,
+        **coords: Any,
     ) -> xr.Dataset:
         """Run ``compute`` on each draw.
 
         Its arrays have a first axis whose name and labels are ``along``, and which is dropped if
-        those are None; then the axes in ``dims``.
+        those are None; then the axes in ``dims``, whose labels may be among ``coords``.
         """
         first = compute(0)
         names = [name for name in dims if name in first]
@@ -157,7 +261,8 @@ class Fitted:
                 values[name][draw] = computed[name]
         dim, labels = along
         known = {"good": self.goods, "price": self.goods, "demographic": self.demographics}
-        known |= {name: self.result.posterior[name] for name in ("chain", "draw")} | {dim: labels}
+        known |= {name: self.result.posterior[name] for name in ("chain", "draw")}
+        known |= {dim: labels, **coords}
         output = xr.Dataset()
         for name, array in values.items():
             axes = ("chain", "draw", dim, *dims[name])

@@ -8,6 +8,7 @@ from scipy.special import xlogy
 from econzoo.data.stored import Sampled
 from econzoo.functionals.easi.fitted import Fitted
 from econzoo.models.distributions.chinese_restaurant import number_by_size
+from econzoo.models.easi_demand.reference import weighted_median
 
 _CANDIDATES, _JUDGES, _ROUNDS = 50, 200, 10
 
@@ -53,6 +54,13 @@ def central_partition(partitions: np.ndarray) -> np.ndarray:
     return best
 
 
+def fitted_partition(fitted: Fitted) -> np.ndarray:
+    """Each household's group in the central partition of a fit."""
+    if fitted.settings["errors"] != "dp":
+        raise ValueError("This fit has normal errors, and so no clusters. Fit with errors='dp'.")
+    return central_partition(fitted["cluster"].astype(np.int64, copy=False))
+
+
 def clusters(idata: Sampled, *, draws: int | None = None, progressbar: bool = True) -> xr.Dataset:
     """A point estimate of the taste clusters, with their profiles.
 
@@ -71,32 +79,32 @@ def clusters(idata: Sampled, *, draws: int | None = None, progressbar: bool = Tr
     -------
     xarray.Dataset
         By household: its group (``cluster``, 0 the largest) and the ``probability`` of sitting
-        with it. By ``group``: ``members``, mean ``shares``, fraction of ``zeros``, median
-        ``expenditure``, mean ``demographics`` less the reference household's, and draws of its
+        with it. By ``group``: ``members``, their ``portion`` of the population, mean ``shares``,
+        fraction of ``zeros``, median ``expenditure``, mean ``demographics`` less the reference household's, and draws of its
         ``taste``, which is its members' mean latent share less that of like households at large.
     """
     fitted = Fitted(idata, draws)
-    if fitted.settings["errors"] != "dp":
-        raise ValueError("This fit has normal errors, and so no clusters. Fit with errors='dp'.")
-    partitions, everyone = fitted["cluster"].astype(np.int64, copy=False), fitted.select("all")
-    labels = central_partition(partitions)
-    sizes, rows = np.bincount(labels), np.arange(labels.size)
-    average = sparse.csr_array((1 / sizes[labels], (labels, rows)))
+    labels, everyone = fitted_partition(fitted), fitted.everyone
+    partitions, weights = fitted["cluster"].astype(np.int64, copy=False), everyone.weights
+    sizes, masses, rows = np.bincount(labels), np.bincount(labels, weights), np.arange(labels.size)
+    average = sparse.csr_array((weights / masses[labels], (labels, rows)))
 
     def compute(draw: int) -> dict[str, np.ndarray]:
         tastes = fitted.state(draw, everyone).tastes
-        return {"taste": average @ tastes - tastes.mean(axis=0)}
+        return {"taste": average @ tastes - weights @ tastes / weights.sum()}
 
     groups = np.arange(sizes.size)
     found = fitted.collect(compute, {"taste": ("good",)}, ("group", groups), progressbar)
-    money = fitted.settings["reference_expenditure"] * np.exp(everyone.spending)
+    money = fitted.money(everyone)
+    medians = [weighted_median(money[labels == g], weights[labels == g]) for g in groups]
     found = found.assign_coords(household=fitted.labels.to_numpy()).assign(
         cluster=("household", labels),
         probability=("household", _votes(labels, partitions)[rows, labels]),
         members=("group", sizes),
+        portion=("group", masses / masses.sum()),
         shares=(("group", "good"), average @ everyone.shares),
         zeros=(("group", "good"), average @ (everyone.shares == 0).astype(float)),
-        expenditure=("group", [np.median(money[labels == group]) for group in groups]),
+        expenditure=("group", medians),
     )
     if not fitted.frame.has("C"):
         return found

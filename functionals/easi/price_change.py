@@ -8,115 +8,66 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from econzoo.data.arguments import check_choice, check_flag
-from econzoo.data.labels import first_few
+from econzoo.data.arguments import Seed, check_choice, check_flag
+from econzoo.data.labels import first_few, match_labels, storable
 from econzoo.data.stored import Sampled
-from econzoo.functionals.easi.fitted import Fitted, Households, State
-from econzoo.functionals.easi.responses import share_derivatives
-from econzoo.models.easi_demand.solve import System
+from econzoo.functionals.easi.fitted import Fitted
+from econzoo.functionals.easi.groups import read_groups
+from econzoo.functionals.easi.households import Households, State
+from econzoo.functionals.easi.new_households import draw_shares, read_households
+from econzoo.functionals.easi.repricing import log_gain, published_gain, reprice
 
-# The longest step in a log price. Kinks then cost under a millionth of income.
-_STEP = 0.02
+PriceChange = Mapping[str, float | pd.Series] | pd.Series | pd.DataFrame
 
 
-def _read_change(fitted: Fitted, price_change: Any) -> np.ndarray:
-    """The change in each log price."""
-    if not isinstance(price_change, Mapping | pd.Series):
+def _read_rates(fitted: Fitted, good: Any, rate: Any, chosen: Households) -> Any:
+    if isinstance(rate, xr.DataArray) and rate.ndim == 1:
+        rate = rate.to_series()
+    if isinstance(rate, pd.Series):
+        if chosen.labels is None and chosen.rows[0] < 0:
+            raise ValueError("The reference household is in no Series: give its change as a number.")
+        wanted = fitted.labels[chosen.rows] if chosen.labels is None else chosen.labels
+        sides = {"wanted_in": "the households", "offered_in": f"the change for {good!r}"}
+        rate = rate.iloc[match_labels(wanted, storable(list(rate.index)), **sides, allow_extra=True)]
+        rates = rate.to_numpy(float, na_value=np.nan) if rate.dtype.kind in "iuf" else np.nan
+        if np.all(valid := (rates > -1) & (rates < np.inf)):
+            return rates
+        rate = rate.iloc[int(np.argmin(valid))]
+    elif isinstance(rate, Real) and not isinstance(rate, bool) and -1 < float(rate) < np.inf:
+        return float(rate)
+    shown = f"a {type(rate).__name__}" if np.ndim(rate) else repr(rate)
+    raise ValueError(
+        f"The change in the price of {good!r} must be a number above -1, such as 0.1 for +10%, "
+        f"or a Series of such numbers by household, not {shown}."
+    )
+
+
+def _read_change(fitted: Fitted, price_change: Any, chosen: Households) -> np.ndarray:
+    """The change in each household's log prices."""
+    if not isinstance(price_change, Mapping | pd.Series | pd.DataFrame):
         raise TypeError("price_change must be a dict by good, such as {'gas': 0.1} for +10%.")
     places = {name: j for j, name in enumerate(fitted.settings["price_columns"])}
     places |= {str(good): j for j, good in enumerate(fitted.goods)}
-    change, named = np.zeros(len(fitted.goods)), set()
+    change, named = np.zeros(chosen.prices.shape), set()
     for good, rate in price_change.items():
         if str(good) not in places:
             raise ValueError(
                 f"There is no good {good!r}. The goods are {first_few(fitted.goods, 12)}."
             )
-        if not isinstance(rate, Real) or isinstance(rate, bool) or not -1 < float(rate) < np.inf:
-            raise ValueError(
-                f"The change in the price of {good!r} must be a number above -1, such as 0.1 for "
-                f"+10%, not {rate!r}."
-            )
         if (place := places[str(good)]) in named:
             raise ValueError(f"price_change names {fitted.goods[place]!r} twice.")
         named.add(place)
-        change[place] = np.log1p(float(rate))
+        change[:, place] = np.log1p(_read_rates(fitted, good, rate, chosen))
     return change
-
-
-def _reprice(system: System, blocks: dict[str, np.ndarray], change: np.ndarray) -> System:
-    """The same households, with ``change`` added to their log prices."""
-    middle = system.prices + change / 2
-    direct = blocks["A"]
-    crossed = blocks.get("B", np.zeros_like(direct))
-    moved = System(
-        system.b,
-        system.level + direct @ change,
-        system.slope + crossed @ change,
-        system.numerator + middle @ ((direct + direct.T) @ change / 2),
-        system.denominator - middle @ ((crossed + crossed.T) @ change / 2),
-        system.prices + change,
-    )
-    if not moved.denominator.min() > 0:
-        raise ValueError(
-            "At these prices the fitted cost function falls with utility in some draws, so demand "
-            "is not defined. The change is too far beyond the prices in the survey."
-        )
-    return moved
-
-
-def _along_path(
-    system: System, blocks: dict[str, np.ndarray], change: np.ndarray, utility: np.ndarray
-) -> np.ndarray:
-    """The change in log expenditure that keeps welfare level as prices go from new to old.
-
-    It solves d log C = w'dp for the censored shares (Vartia 1983), by Runge and Kutta's method.
-    """
-
-    def rate(position: float, gain: np.ndarray) -> np.ndarray:
-        moved = _reprice(system, blocks, position * change)
-        shares, utility[:] = moved._replace(numerator=moved.numerator + gain).solve(utility)
-        return -(shares @ change)
-
-    steps = max(int(np.ceil(np.abs(change).max() / _STEP)), 1)
-    gain, step = np.zeros(utility.size), 1 / steps
-    for position in 1 - step * np.arange(steps):
-        first = rate(position, gain)
-        second = rate(position - step / 2, gain + step / 2 * first)
-        third = rate(position - step / 2, gain + step / 2 * second)
-        fourth = rate(position - step, gain + step * third)
-        gain += step / 6 * (first + 2 * second + 2 * third + fourth)
-    return gain
-
-
-def _exact(state: State, change: np.ndarray, symmetry: bool) -> np.ndarray:
-    """EV over expenditure: solve log C(p1, y1) = x, and compare C(p0, y1) with it."""
-    before, blocks = state.system, state.blocks
-    shares, utility = _reprice(before, blocks, change).solve(state.utility)
-    latent = before.latent(utility)
-    gain = utility * before.denominator + (before.prices * latent).sum(axis=1) - before.numerator
-    # The cost function holds only under symmetry, and while every good is bought.
-    rest = np.flatnonzero((np.minimum(shares, latent) <= 0).any(axis=1) | (not symmetry))
-    if rest.size:
-        those = System(before.b, *(part[rest] for part in before[1:]))
-        gain[rest] = _along_path(those, blocks, change, utility[rest])
-    return np.expm1(gain)
-
-
-def _published(state: State, chosen: Households, change: np.ndarray) -> np.ndarray:
-    """The paper's equation 13 over expenditure, with its sign turned so that a gain is positive."""
-    before = chosen.shares
-    after = before + share_derivatives(state, chosen)["share_marshallian"] @ np.expm1(change)
-    ratios = np.divide(after, before, out=np.ones_like(before), where=before > 0)
-    logs = np.log(np.where(ratios > 0, ratios, np.nan)).sum(axis=1) + change.sum()
-    curvature = _reprice(state.system, state.blocks, change).numerator - state.system.numerator
-    return np.expm1(curvature - logs)
 
 
 def predict(
     idata: Sampled,
-    price_change: Mapping[str, float],
+    price_change: PriceChange | None = None,
     *,
     household: Any = "all",
+    data: pd.DataFrame | None = None,
+    random_seed: Seed = None,
     draws: int | None = None,
     progressbar: bool = True,
 ) -> xr.DataArray:
@@ -126,9 +77,16 @@ def predict(
     ----------
     idata : InferenceData or DataTree
         A fit of ``models.easi``.
-    price_change : mapping
-        Relative changes by good: ``{"gas": 0.1}`` is +10%. Other prices stay as they are.
+    price_change : mapping, optional
+        Relative changes by good: ``{"gas": 0.1}`` is +10%. Other prices stay as they are. A
+        change that differs by household is a Series, matched by label.
     household : "all", "reference", label or list of labels
+    data : pandas.DataFrame, optional
+        New households instead, with the survey's columns of prices, expenditure, demographics and
+        market. In each draw each gets the tastes of a surveyed household picked at random, so the
+        mean over draws is its expected shares, and the spread includes that of tastes.
+    random_seed : int or numpy.random.Generator, optional
+        For those picks.
     draws : int, optional
         Use this many evenly spaced draws of each chain.
     progressbar : bool
@@ -139,19 +97,28 @@ def predict(
         Over chain, draw, household and good. The shares are not negative and sum to one.
     """
     fitted = Fitted(idata, draws)
-    change, chosen = _read_change(fitted, price_change), fitted.select(household)
+    if data is not None and not (isinstance(household, str) and household == "all"):
+        raise ValueError("Give household= or data=, not both.")
+    chosen = fitted.select(household) if data is None else read_households(fitted, data)
+    change = _read_change(fitted, {} if price_change is None else price_change, chosen)
+    rng = np.random.default_rng(random_seed)
+
+    def solve(places: np.ndarray, state: State) -> dict[str, np.ndarray]:
+        return {"share": reprice(state, change[places]).solve(state.utility)[0]}
 
     def compute(draw: int) -> dict[str, np.ndarray]:
-        state = fitted.state(draw, chosen)
-        return {"share": _reprice(state.system, state.blocks, change).solve(state.utility)[0]}
+        if data is None:
+            return fitted.by_household(draw, chosen, solve)
+        return {"share": draw_shares(rng, fitted, draw, chosen, change)}
 
     along = ("household", chosen.labels)
-    return fitted.collect(compute, {"share": ("good",)}, along, progressbar)["share"]
+    shares = fitted.collect(compute, {"share": ("good",)}, along, progressbar)["share"]
+    return fitted.with_weights(shares, chosen)
 
 
 def equivalent_variation(
     idata: Sampled,
-    price_change: Mapping[str, float],
+    price_change: PriceChange,
     *,
     household: Any = "all",
     share_of_income: bool = False,
@@ -177,21 +144,80 @@ def equivalent_variation(
     Returns
     -------
     xarray.DataArray
-        Over chain, draw and household.
+        Over chain, draw and household. Any survey weights are its coordinate ``survey_weight``.
     """
     check_choice("formula", formula, ("exact", "published"))
     check_flag("share_of_income", share_of_income)
     fitted = Fitted(idata, draws)
-    change, chosen = _read_change(fitted, price_change), fitted.select(household)
-    budgets = fitted.settings["reference_expenditure"] * np.exp(chosen.spending)
-    money = 1.0 if share_of_income else budgets
-    name = "equivalent_variation"
+    chosen, name = fitted.select(household), "equivalent_variation"
+    change = _read_change(fitted, price_change, chosen)
+    money = np.ones(len(change)) if share_of_income else fitted.money(chosen)
+
+    def value(places: np.ndarray, state: State) -> dict[str, np.ndarray]:
+        if formula == "published":
+            gain = published_gain(state, change[places])
+        else:
+            gain = log_gain(state, change[places], fitted.frame.symmetry)[0]
+        return {name: money[places] * np.expm1(gain)}
 
     def compute(draw: int) -> dict[str, np.ndarray]:
-        state = fitted.state(draw, chosen)
-        if formula == "published":
-            return {name: money * _published(state, chosen, change)}
-        return {name: money * _exact(state, change, fitted.frame.symmetry)}
+        return fitted.by_household(draw, chosen, value)
 
     values = fitted.collect(compute, {name: ()}, ("household", chosen.labels), progressbar)[name]
-    return values.assign_attrs(units="share of income" if share_of_income else "money")
+    units = "share of income" if share_of_income else "money"
+    return fitted.with_weights(values, chosen).assign_attrs(units=units)
+
+
+def tax_incidence(
+    idata: Sampled,
+    price_change: PriceChange,
+    *,
+    group: Any = 5,
+    draws: int | None = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """What a tax raises, what it costs households, and the difference, by group and in total.
+
+    The tax is passed on in full, and the survey's prices are taken to hold no other.
+
+    Parameters
+    ----------
+    idata, draws, progressbar
+        As for :func:`predict`.
+    price_change : mapping
+        Tax rates by good, negative for a subsidy. For a tax per unit, give it over each
+        household's price, as in ``{"power": 0.02 / survey["power_price"]}``.
+    group : int, "all", "cluster", list of labels or pandas.Series
+        A number of equal groups by expenditure, 1 being the poorest; or as for
+        :func:`elasticities`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each group's totals, with the survey weights: ``revenue``, ``equivalent_variation``,
+        ``deadweight_loss`` (what households lose beyond the revenue), ``expenditure`` and
+        ``households``. ``burden`` is the loss over expenditure. The first three over all groups
+        are ``total_revenue``, ``total_equivalent_variation`` and ``total_deadweight_loss``.
+    """
+    fitted = Fitted(idata, draws)
+    groups = read_groups(fitted, group, counts=True)
+    chosen = groups.members
+    change = _read_change(fitted, price_change, chosen)
+    totals = groups.totals(chosen.weights * fitted.money(chosen))
+
+    def value(places: np.ndarray, state: State) -> dict[str, np.ndarray]:
+        gain, shares = log_gain(state, change[places], fitted.frame.symmetry)
+        paid = -(shares * np.expm1(-change[places])).sum(axis=1)
+        return {"revenue": paid, "equivalent_variation": np.expm1(gain)}
+
+    def compute(draw: int) -> dict[str, np.ndarray]:
+        return {n: totals @ each for n, each in fitted.by_household(draw, chosen, value).items()}
+
+    dims = {"revenue": (), "equivalent_variation": ()}
+    found = fitted.collect(compute, dims, ("group", groups.names), progressbar)
+    found["deadweight_loss"] = -found["equivalent_variation"] - found["revenue"]
+    over = [] if groups.names is None else ["group"]
+    found = found.assign({f"total_{name}": found[name].sum(over) for name in list(found)})
+    sums = {"expenditure": totals.sum(axis=1), "households": np.bincount(groups.numbers, chosen.weights)}
+    found = found.assign({name: (over, each if over else each[0]) for name, each in sums.items()})
+    return found.assign(burden=-found["equivalent_variation"] / found["expenditure"])

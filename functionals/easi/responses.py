@@ -3,13 +3,12 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from scipy import sparse
 
-from econzoo.data.labels import natural_order, storable
 from econzoo.data.stored import Sampled
-from econzoo.functionals.easi.fitted import Fitted, Households, State
+from econzoo.functionals.easi.fitted import Fitted
+from econzoo.functionals.easi.groups import Groups, read_groups
+from econzoo.functionals.easi.households import State
 
 _MATRIX = ("good", "price")
 _ELASTICITIES = {
@@ -23,56 +22,34 @@ _ELASTICITIES = {
 }
 
 
-def share_derivatives(state: State, chosen: Households) -> dict[str, np.ndarray]:
-    """Derivatives of each household's observed shares, by the implicit function theorem.
+def share_derivatives(state: State) -> np.ndarray:
+    """Those of each household's shares in log prices, log expenditure and then demographics.
 
-    Latent shares move by (A + B y) dp + g dy, and observed ones by M times that, where M keeps the
-    goods bought and rescales them. With no zeros and symmetry, dy = (dx - w'dp) / (d + p'g).
+    Latent shares move by (A + B y) dp + g dy and by the errors' drift, and observed ones by M
+    times that, where M keeps the goods bought and rescales them. With no zeros, no drift and
+    symmetry, dy = (dx - w'dp) / (d + p'g).
     """
-    shares, prices, blocks = chosen.shares, chosen.prices, state.blocks
-    utility = state.utility[:, None, None]
-    scaled = ((shares > 0) / state.stretch[:, None])[:, :, None]
+    shares, prices, blocks = state.households.shares, state.households.prices, state.blocks
+    n_goods, utility = shares.shape[1], state.utility[:, None]
+    level = np.column_stack([blocks["A"], np.zeros(n_goods), blocks.get("C", np.zeros((0, n_goods))).T])
+    slope = np.zeros(level.shape)
+    slope[:, :n_goods], slope[:, n_goods + 1 :] = blocks.get("B", 0.0), np.transpose(blocks.get("D", 0.0))
+    direct = level + slope * utility[:, :, None]
+    if state.drift is not None:
+        direct += state.drift.derivatives(state.errors)
+    kept = (shares > 0) / state.stretch[:, None]
+    rise = kept * state.system.gradient(state.utility)
+    rise -= shares * rise.sum(axis=1, keepdims=True)
+    direct *= kept[:, :, None]
+    direct -= shares[:, :, None] * direct.sum(axis=1, keepdims=True)
 
-    def observed(latent: np.ndarray) -> np.ndarray:
-        kept = scaled * latent
-        return kept - shares[:, :, None] * kept.sum(axis=1, keepdims=True)
-
-    price_effects = blocks["A"] + blocks.get("B", 0.0) * utility
-    rise = observed(state.system.gradient(state.utility)[:, :, None])
-    income = rise / (state.system.denominator[:, None, None] + prices[:, None] @ rise)
-    direct = observed(price_effects)
-    drift = prices[:, None] @ ((price_effects + price_effects.mT) / 2 - direct)
-    hicksian = direct + income * drift
-    derivatives = {
-        "share_hicksian": hicksian,
-        "share_marshallian": hicksian - income * shares[:, None],
-        "share_income": income[:, :, 0],
-        "slutsky": hicksian + shares[:, :, None] * (shares[:, None] - np.eye(shares.shape[1])),
-    }
-    if "C" in blocks:
-        shift = observed((blocks["C"] + blocks.get("D", 0.0) * utility).mT)
-        derivatives["share_demographic"] = shift - income * (prices[:, None] @ shift)
-    return derivatives
-
-
-def _groups(fitted: Fitted, group: Any) -> tuple[Households, np.ndarray, Any]:
-    """The members, the number of each one's group, and the groups' names if there are several."""
-    if isinstance(group, xr.DataArray):
-        group = group.to_series()
-    if isinstance(group, dict):
-        group = pd.Series(group)
-    if not isinstance(group, pd.Series):
-        chosen = fitted.select(group)
-        return chosen, np.zeros(chosen.rows.size, int), None
-    if group.isna().any():
-        raise ValueError("group has missing values. Leave those households out with dropna().")
-    if pd.api.types.is_bool_dtype(group):
-        return _groups(fitted, group.index[group.to_numpy(bool)])
-    names = sorted(group.unique(), key=natural_order)
-    if isinstance(group.dtype, pd.CategoricalDtype):
-        names = list(group.cat.remove_unused_categories().cat.categories)
-    numbers = {name: number for number, name in enumerate(names)}
-    return fitted.select(group.index), np.array([numbers[name] for name in group]), storable(names)
+    # d dy = dx - w'dp - p'dw + p'(A + B y)dp, where only the symmetric parts count.
+    push = -(prices[:, None] @ direct)[:, 0]
+    even = [(part[:, :n_goods] + part[:, :n_goods].T) / 2 for part in (level, slope)]
+    push[:, :n_goods] += prices @ even[0] + prices @ even[1] * utility - shares
+    push[:, n_goods] += 1.0
+    push /= (state.system.denominator + (prices * rise).sum(axis=1))[:, None]
+    return direct + rise[:, :, None] * push[:, None]
 
 
 def _responses(
@@ -80,32 +57,42 @@ def _responses(
 ) -> xr.Dataset:
     if group is None:
         chosen = fitted.select(household)
-        numbers, along = np.arange(chosen.rows.size), ("household", chosen.labels)
+        groups = Groups(chosen, np.arange(chosen.rows.size), chosen.labels)
+        average = groups.totals(np.ones(chosen.rows.size))
     elif not (isinstance(household, str) and household == "reference"):
         raise ValueError("Give household= or group=, not both.")
     else:
-        chosen, numbers, names = _groups(fitted, group)
-        along = ("group", names)
-    budgets = np.exp(chosen.spending)
-    weights = budgets / np.bincount(numbers, budgets)[numbers]
-    average = sparse.csr_array((weights, (numbers, np.arange(numbers.size))))
-    shares = average @ chosen.shares
-    per_share = 1.0 / np.where(shares > 0, shares, np.nan)
+        chosen = (groups := read_groups(fitted, group)).members
+        average = groups.means(np.exp(chosen.spending) * chosen.weights)
+    shares, n_goods = average @ chosen.shares, len(fitted.goods)
+    per_share, own = 1.0 / np.where(shares > 0, shares, np.nan), np.eye(n_goods)
+
+    def pooled(weights: Any, values: np.ndarray) -> np.ndarray:
+        return (weights @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+
+    curvature = pooled(average, chosen.shares[:, :, None] * (chosen.shares[:, None] - own))
 
     def compute(draw: int) -> dict[str, np.ndarray]:
-        each = share_derivatives(fitted.state(draw, chosen), chosen)
-        mean = {
-            name: (average @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
-            for name, values in each.items()
+        mean = compensation = np.zeros(1)
+        for places, state in fitted.states(draw, chosen):
+            each, weights = share_derivatives(state), average[:, places]
+            paid = each[:, :, n_goods, None] * state.households.shares[:, None]
+            mean, compensation = mean + pooled(weights, each), compensation + pooled(weights, paid)
+        by_price, by_income = mean[:, :, :n_goods], mean[:, :, n_goods]
+        found = {
+            "share_hicksian": by_price + compensation,
+            "share_marshallian": by_price,
+            "share_income": by_income,
+            "slutsky": by_price + compensation + curvature,
+            "hicksian": (by_price + compensation + curvature) * per_share[:, :, None],
+            "marshallian": by_price * per_share[:, :, None] - own,
+            "income": 1.0 + by_income * per_share,
         }
-        own = np.eye(shares.shape[1])
-        return mean | {
-            "hicksian": mean["slutsky"] * per_share[:, :, None],
-            "marshallian": mean["share_marshallian"] * per_share[:, :, None] - own,
-            "income": 1.0 + mean["share_income"] * per_share,
-        }
+        return found | {"share_demographic": mean[:, :, n_goods + 1 :]} if fitted.frame.has("C") else found
 
-    return fitted.collect(compute, dims, along, progressbar)
+    along = ("household" if group is None else "group", groups.names)
+    found = fitted.collect(compute, dims, along, progressbar)
+    return fitted.with_weights(found, chosen) if group is None else found
 
 
 def elasticities(
@@ -118,9 +105,9 @@ def elasticities(
 ) -> xr.Dataset:
     """Price and income elasticities, and the semi-elasticities of the shares.
 
-    A household keeps its own tastes. For a good that it does not buy, its semi-elasticities are
-    zero and its elasticities, being undefined, are NaN. Those of a group are of its total
-    demand, so they exist as soon as one member buys the good.
+    A household keeps its own tastes and cost function. For a good that it does not buy, its
+    semi-elasticities are zero and its elasticities, being undefined, are NaN. Those of a group are
+    of its total demand, so they exist as soon as one member buys the good.
 
     Parameters
     ----------
@@ -128,9 +115,10 @@ def elasticities(
         A fit of ``models.easi``.
     household : "reference", "all", label or list of labels
         The last and ``"all"`` add the dimension ``household``.
-    group : "all", list of labels or pandas.Series, optional
-        Households to pool instead. A boolean Series picks one group; any other names each
-        household's group, and adds the dimension ``group``.
+    group : "all", "cluster", list of labels or pandas.Series, optional
+        Households to pool instead, with their survey weights. A boolean Series picks one group.
+        Any other names each household's group, and adds the dimension ``group``, as do the
+        groups of :func:`clusters`.
     draws : int, optional
         Use this many evenly spaced draws of each chain.
     progressbar : bool

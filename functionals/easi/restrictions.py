@@ -11,7 +11,8 @@ from scipy.special import expit
 
 from econzoo.data.arguments import Seed
 from econzoo.data.stored import Sampled
-from econzoo.functionals.easi.fitted import Fitted, Households
+from econzoo.functionals.easi.fitted import Fitted
+from econzoo.functionals.easi.households import Households
 
 _BLOCKS = 10
 _PARTICLES, _MOVES, _KEPT = 4000, 10, 0.3
@@ -130,7 +131,7 @@ def regularity_test(
 
     Each is the posterior probability of the restriction over its prior probability (Klugkist and
     Hoijtink 2007). At the reference household log cost equals y, so monotonicity holds there for
-    any coefficients and its factor is 1.
+    any coefficients and its factor is 1. With own slopes, the average cost function is tested.
 
     Parameters
     ----------

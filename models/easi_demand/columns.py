@@ -1,13 +1,14 @@
 """Reading the shares, prices and demographics of a household survey."""
 
 import re
+import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from econzoo.data.labels import first_few, natural_order, tidy
+from econzoo.data.labels import first_few, natural_order, storable, tidy
 from econzoo.data.tables import (
     describe_rows,
     get_column,
@@ -15,6 +16,7 @@ from econzoo.data.tables import (
     label_column,
     numeric_column,
 )
+from econzoo.models.easi_demand.reference import weighted_median
 
 NUMERAIRE = "numeraire"
 
@@ -65,9 +67,47 @@ def name_goods(shares: Any, prices: Any, incomplete: bool) -> tuple[list[str], l
     return goods, columns, prices
 
 
-def read_shares(table: pd.DataFrame, columns: list[Any], add_numeraire: bool) -> np.ndarray:
-    """Shares that sum to one exactly."""
-    shares = np.column_stack([numeric_column(table, name) for name in columns])
+def _are_amounts(totals: np.ndarray, budget: np.ndarray | None, add_numeraire: bool) -> bool:
+    """Whether columns given as shares can only be money."""
+    if budget is None:
+        return bool(totals.std() > 0.02 * totals.mean())
+    if add_numeraire:
+        return bool(totals.max() > 100 and np.median(totals / budget) < 1)
+    return bool(np.median(np.abs(totals / budget - 1)) < 0.01 < np.median(np.abs(totals - 1)))
+
+
+def read_budgets(
+    table: pd.DataFrame, columns: list[Any], expenditure: Any, add_numeraire: bool, amounts: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Shares that sum to one exactly, and log expenditure."""
+    values = np.column_stack([numeric_column(table, name) for name in columns])
+    totals = values.sum(axis=1)
+    logs = None if expenditure is None else read_logs(table, expenditure)
+    budget = None if logs is None else np.exp(logs)
+    amounts = amounts or _are_amounts(totals, budget, add_numeraire)
+    if budget is None and (add_numeraire or not amounts):
+        raise ValueError(
+            "Name the column of total expenditure with expenditure=. Only the spending on all "
+            "goods of a complete system gives it by itself."
+        )
+    if not amounts:
+        assert logs is not None
+        return _check_shares(table, columns, values, add_numeraire), logs
+    if (nothing := totals <= 0).any() and not add_numeraire:
+        raise ValueError(f"Nothing is spent in {describe_rows(table, nothing)}: it has no shares.")
+    budget = totals if budget is None else budget
+    if not add_numeraire and (off := np.abs(totals / budget - 1) > 0.02).any():
+        raise ValueError(
+            f"The spending does not add up to {expenditure!r} in {describe_rows(table, off)}. "
+            "Leave expenditure= out to use the sum, or give price_index= for an incomplete system."
+        )
+    shares = values / (budget if add_numeraire else totals)[:, None]
+    return _check_shares(table, columns, shares, add_numeraire), np.log(budget)
+
+
+def _check_shares(
+    table: pd.DataFrame, columns: list[Any], shares: np.ndarray, add_numeraire: bool
+) -> np.ndarray:
     for name, column in zip(columns, shares.T, strict=True):
         # A negative residue betrays single precision, and then the positive ones are as large.
         single = -_SINGLE_RESIDUE < column.min() < -_RESIDUE
@@ -83,8 +123,8 @@ def read_shares(table: pd.DataFrame, columns: list[Any], add_numeraire: bool) ->
         percent = abs(typical - 100) < 2 or (add_numeraire and totals.max() <= 100)
         raise ValueError(
             f"The shares sum to about {typical:.4g}. "
-            + ("They look like percentages: divide them by 100." if percent else "")
-            + ("" if percent else "If they are amounts spent, divide them by expenditure.")
+            + ("They look like percentages: divide them by 100. " if percent else "")
+            + "If they are amounts spent, name them with spending= in place of shares=."
         )
     if add_numeraire:
         if (spent := totals > 1 - 1e-6).any():
@@ -107,14 +147,20 @@ def read_shares(table: pd.DataFrame, columns: list[Any], add_numeraire: bool) ->
     return shares / totals[:, None]
 
 
-def read_logs(table: pd.DataFrame, name: Any) -> np.ndarray:
-    """The logarithm of a column of prices or expenditures."""
-    values = numeric_column(table, name)
+def read_logs(table: pd.DataFrame, name: Any, may_lack: np.ndarray | None = None) -> np.ndarray:
+    """The logarithm of a column of prices or expenditures; NaN for a gap or zero in ``may_lack``."""
+    values = numeric_column(table, name, allow_missing=may_lack is not None)
+    if may_lack is not None:
+        values[may_lack & (values == 0)] = np.nan
+        if (lacking := np.isnan(values) & ~may_lack).any():
+            raise ValueError(
+                f"Column {name!r} has missing values in {describe_rows(table, lacking)}, where the "
+                "good is bought. Fill them with what others in the same area paid."
+            )
     if (values <= 0).any():
         raise ValueError(
             f"Column {name!r} is not above zero in {describe_rows(table, values <= 0)}. Prices "
-            "and expenditure go in as levels, also for goods that a household does not buy. If "
-            "these are logs, pass np.exp of them."
+            "and expenditure go in as levels. If these are logs, pass np.exp of them."
         )
     if _LOG_NAME.search(str(name)):
         raise ValueError(
@@ -124,20 +170,88 @@ def read_logs(table: pd.DataFrame, name: Any) -> np.ndarray:
     return np.log(values)
 
 
-def read_demographics(
-    table: pd.DataFrame, names: list[Any]
-) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """Labels, values and the median household's values; a category has dummies and its mode."""
+def read_prices(
+    table: pd.DataFrame, names: list[Any], unbought: np.ndarray, markets: np.ndarray | None
+) -> np.ndarray:
+    """Log prices, where one that a non-buyer lacks is the mean of those known in its market."""
+    logs = np.column_stack([read_logs(table, n, unbought[:, j]) for j, n in enumerate(names)])
+    told = []
+    for name, column in zip(names, logs.T, strict=True):
+        if not (lacking := np.isnan(column)).any():
+            continue
+        if markets is None:
+            raise ValueError(
+                f"Column {name!r} has no price in {describe_rows(table, lacking)}, where the good "
+                "is not bought. Name the column of areas with market=, and each is filled from "
+                "its area. Keep those rows: without its non-buyers a survey misleads."
+            )
+        known = pd.Series(column).groupby(markets).transform("mean").to_numpy()
+        nowhere = int(np.isnan(known).sum())
+        column[lacking] = np.where(np.isnan(known), np.nanmean(column), known)[lacking]
+        extra = f" ({nowhere:,} from the whole survey, as their market has none)" * (nowhere > 0)
+        told.append(f"{lacking.sum():,} in {name!r}{extra}")
+    if told:
+        message = f"Prices that non-buyers lack were filled from their markets: {', '.join(told)}."
+        warnings.warn(message, stacklevel=4)
+    return logs
+
+
+def read_markets(table: pd.DataFrame, name: Any) -> tuple[pd.Index, np.ndarray]:
+    """The markets' labels, and the position of each household's among them."""
+    values = label_column(table, name)
+    levels = sorted(set(values), key=natural_order)
+    _refuse_respellings(name, levels)
+    if not 1 < len(levels) < len(table):
+        raise ValueError(
+            f"market must name areas that several households share, and {name!r} has "
+            f"{len(levels):,} different values in {len(table):,} rows."
+        )
+    places = {level: place for place, level in enumerate(levels)}
+    return storable(levels), np.array([places[value] for value in values], np.int64)
+
+
+def read_weights(table: pd.DataFrame, name: Any) -> np.ndarray:
+    """How many households each row stands for."""
+    weights = numeric_column(table, name)
+    if (weights < 0).any():
+        rows = describe_rows(table, weights < 0)
+        raise ValueError(f"The survey weights {name!r} are negative in {rows}.")
+    if not weights.any():
+        raise ValueError(f"The survey weights {name!r} are all zero.")
+    return weights
+
+
+def _refuse_respellings(name: Any, levels: list[Any]) -> None:
+    if len({str(level).casefold() for level in levels}) < len(levels):
+        raise ValueError(
+            f"Column {name!r} has categories that differ only in letter case, among "
+            f"{first_few(levels, 12)}. Spell each in one way."
+        )
+
+
+class Terms(NamedTuple):
+    """Columns as regressors. ``levels`` has each column's categories, or None for numbers."""
+
+    labels: list[str]
+    values: np.ndarray
+    middle: np.ndarray
+    levels: list[list[str] | None]
+
+
+def read_terms(table: pd.DataFrame, names: list[Any], weights: np.ndarray, role: str) -> Terms:
+    """The middle is the median household's; a category has dummies, and its mode."""
     labels: list[str] = []
     columns: list[np.ndarray] = []
     middle: list[float] = []
+    kinds: list[list[str] | None] = []
     for name in names:
         column = get_column(table, name)
         ordered = isinstance(column.dtype, pd.CategoricalDtype)
         if not ordered and holds_numbers(column):
             labels.append(str(name))
             columns.append(numeric_column(table, name))
-            middle.append(float(np.median(columns[-1])))
+            middle.append(float(weighted_median(columns[-1], weights)))
+            kinds.append(None)
             varies = np.ptp(columns[-1]) > 0
         else:
             values = label_column(table, name)
@@ -145,19 +259,16 @@ def read_demographics(
             if ordered:
                 listed = dict.fromkeys(tidy(level) for level in column.cat.categories)
                 levels = [level for level in listed if level in levels]
-            if len({str(level).casefold() for level in levels}) < len(levels):
-                raise ValueError(
-                    f"Column {name!r} has categories that differ only in letter case, among "
-                    f"{first_few(levels, 12)}. Spell each in one way."
-                )
+            _refuse_respellings(name, levels)
             if len(levels) > max(len(table) // 5, 2):
                 raise ValueError(f"Column {name!r} has {len(levels):,} categories: is it an id?")
             dummies = [(values == level).astype(float) for level in levels]
-            mode = int(np.argmax([dummy.sum() for dummy in dummies]))
+            mode = int(np.argmax(np.round([dummy @ weights for dummy in dummies], 12)))
             labels += [f"{name}[T.{level}]" for level in levels[1:]]
             columns += dummies[1:]
             middle += [float(place == mode) for place in range(1, len(levels))]
+            kinds.append([str(level) for level in levels])
             varies = len(levels) > 1
         if not varies:
-            raise ValueError(f"The demographic {name!r} is the same for every household.")
-    return labels, np.array(columns).reshape(len(labels), len(table)).T, np.array(middle)
+            raise ValueError(f"The {role} {name!r} is the same for every household.")
+    return Terms(labels, np.array(columns).reshape(-1, len(table)).T, np.array(middle), kinds)

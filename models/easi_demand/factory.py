@@ -2,18 +2,20 @@
 
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import asdict
 from typing import Literal
 
 import pandas as pd
 import pymc as pm
 
 from econzoo.custom_steps.easi.gibbs import EASIGibbs
+from econzoo.custom_steps.easi.own_slopes import OwnSlopesGibbs
 from econzoo.custom_steps.easi.paper import paper_steps
 from econzoo.custom_steps.hooks.plan import attach_plan
 from econzoo.data.arguments import check_choice
 from econzoo.models.common import SAMPLERS, Sampler, resolve_priors
 from econzoo.models.easi_demand import scaling
-from econzoo.models.easi_demand.first_stage import fit_first_stage
+from econzoo.models.easi_demand.first_stage import expenditure_stage, fit_first_stage, with_controls
 from econzoo.models.easi_demand.graph import build_graph
 from econzoo.models.easi_demand.priors import EASIPriors
 from econzoo.models.easi_demand.specification import (
@@ -21,7 +23,9 @@ from econzoo.models.easi_demand.specification import (
     Errors,
     IndexWeights,
     Interaction,
+    Names,
     Options,
+    Slopes,
     specify,
 )
 
@@ -29,13 +33,19 @@ from econzoo.models.easi_demand.specification import (
 def easi(
     data: pd.DataFrame,
     *,
-    shares: Sequence[str] | Mapping[str, str],
+    shares: Sequence[str] | Mapping[str, str] | None = None,
     prices: Sequence[str] | Mapping[str, str],
-    expenditure: str,
+    expenditure: str | None = None,
     demographics: Sequence[str] = (),
     degree: int = 3,
     interactions: Sequence[Interaction] = ("demographics", "prices"),
+    spending: Sequence[str] | Mapping[str, str] | None = None,
+    market: str | None = None,
+    instruments: str | Sequence[str] | None = None,
+    survey_weights: str | None = None,
     errors: Errors = "dp",
+    slopes: Slopes | None = None,
+    max_clusters: int = 4,
     symmetry: bool = True,
     regular: bool = False,
     price_index: str | None = None,
@@ -50,7 +60,8 @@ def easi(
 
     Latent budget shares are ``sum(b[r] y^r) + C'z + D'z y + A p + B p y + error``, for log prices
     p, demographics z and real expenditure ``y = (x - p'w + p'Ap/2) / (1 - p'Bp/2)``. A good whose
-    latent share is negative is not bought, and the others are rescaled to sum to one.
+    latent share is negative is not bought, and the others are rescaled to sum to one. By default
+    each cluster of households has its own coefficients, and the errors' spread follows p, x and z.
 
     Parameters
     ----------
@@ -61,15 +72,33 @@ def easi(
     prices : list of str, or dict
         The columns of prices, in levels and in the order of the shares; or a dict by good.
     expenditure : str
-        The column of total expenditure (income, in an incomplete system), in levels.
+        The column of total expenditure (income, in an incomplete system), in levels. By default,
+        the sum of ``spending``.
     demographics : list of str
         Numeric or categorical columns.
     degree : int
         The degree of the Engel curves.
     interactions : list of str
         Which of ``"demographics"`` (``D``) and ``"prices"`` (``B``) interact with y.
+    spending : list of str, or dict
+        The columns of money spent on each good, in place of ``shares``.
+    market : str, optional
+        The column of areas that share prices. Each gets an effect on the shares, and fills in the
+        prices that its non-buyers lack.
+    instruments : str or list of str, optional
+        Columns, such as income, that move expenditure but not the shares otherwise. They correct
+        for errors in measured expenditure. A column that is above zero throughout enters in logs.
+    survey_weights : str, optional
+        The column of how many households each row stands for. It enters every average and total,
+        and not the likelihood.
     errors : {"dp", "normal"}
-        Tastes from a Dirichlet-process mixture of normals, or from one normal.
+        Tastes from a mixture of normals, or from one normal.
+    slopes : {"cluster", "common"}, optional
+        Whether each cluster of the mixture has its own cost function, as it does by default. The
+        paper's common one biases the elasticities on real surveys, and is the default only under
+        ``priors="paper"`` or ``sampler="paper"``.
+    max_clusters : int
+        The most clusters that may have their own cost function.
     symmetry : bool
         Whether ``A`` and ``B`` are symmetric. ``symmetry_test`` needs a fit without it.
     regular : bool
@@ -80,16 +109,18 @@ def easi(
     index_weights : {"auto", "fixed", "own"}
         Whether ``price_index`` has fixed weights, as a consumer price index does, or each
         household's own shares. ``"auto"`` means fixed, unless the data show otherwise.
-    reference : "median", row label or None
+    reference : "median", "mean_shares", row label or None
         The household at which p, x and z are zero. The median one has the median of each column,
-        the commonest categories and the mean shares. None takes the table as already normalised.
+        the commonest categories, and the shares of households like it; ``"mean_shares"`` gives it
+        those of the whole survey. None takes the table as already normalised.
     endogeneity : {"likelihood", "instruments"}
         y depends on the shares. The exact likelihood accounts for that by its Jacobian; the paper
-        uses a first stage on real expenditure at the mean shares.
+        uses a first stage on real expenditure at the mean shares. Neither corrects for errors in
+        expenditure: ``instruments`` does.
     stored_clusters : int
-        How many of the largest clusters have their means and covariances stored. It does not
-        limit the number of clusters or change the posterior, but ``b[0]`` and predictions of new
-        shares know only those clusters, so they should hold nearly all households.
+        With common slopes, how many of the largest clusters have their means and covariances
+        stored. It does not limit their number or change the posterior, but ``b[0]`` and predictive
+        draws know only those clusters, so they should hold nearly all households.
     priors : EASIPriors or "paper", optional
     sampler : {"auto", "paper", "nuts"}
         ``"nuts"`` serves only normal errors without ``regular``.
@@ -98,7 +129,8 @@ def easi(
     -------
     pymc.Model
         With ``A``, ``B`` (good, price), ``b`` (power, good), ``C`` and ``D`` (demographic, good),
-        and for the mixture ``cluster`` (household), ``concentration`` and ``n_clusters``.
+        and for the mixture ``cluster`` (household), ``concentration`` and ``n_clusters``. Where
+        clusters have their own, ``cluster_A`` and so on, the first five are the households' average.
 
     Examples
     --------
@@ -109,34 +141,46 @@ def easi(
     ('good1', 'good2', 'good3', 'good4')
     """
     check_choice("sampler", sampler, SAMPLERS)
+    if slopes is None:
+        paper = sampler == "paper" or (isinstance(priors, str) and priors == "paper")
+        slopes = "common" if paper or errors != "dp" else "cluster"
     options = Options(
-        degree, interactions, errors, symmetry, regular, index_weights, endogeneity, stored_clusters
+        *(degree, interactions, errors, symmetry, regular, index_weights, endogeneity),
+        *(stored_clusters, slopes, max_clusters),
     )
+    extended = slopes == "cluster" or market is not None
+    if sampler == "paper" and extended:
+        raise ValueError(
+            "The paper's sampler has neither slopes='cluster' nor market=. Use sampler='auto'."
+        )
     if sampler == "nuts" and (errors == "dp" or regular):
         obstacle = "the edge of regular=True" if regular else "the labels of errors='dp'"
         raise ValueError(f"sampler='nuts' cannot handle {obstacle}. Use sampler='auto'.")
     chosen = resolve_priors(priors, EASIPriors)
 
-    spec = specify(data, shares, prices, expenditure, demographics, price_index, reference, options)
-    typical = scaling.typical_shares(spec, chosen)
-    at_reference = typical if spec.reference_row is None else spec.shares[spec.reference_row]
+    names = Names(
+        *(shares, spending, prices, expenditure, demographics, price_index),
+        *(market, instruments, survey_weights),
+    )
+    spec = specify(data, names, reference, options)
+    plain_mean = isinstance(reference, str) and reference == "mean_shares"
+    at_reference = scaling.reference_shares(spec, chosen, plain_mean)
     frame = scaling.choose_coordinates(
         spec, chosen, int(degree), list(options.interactions), options.symmetry
     )
-    stage = None
+    stage, sides = None, None
+    if spec.instruments is not None:
+        frame, sides = with_controls(frame, 1), expenditure_stage(spec)
     if endogeneity == "instruments":
-        stage = fit_first_stage(spec, frame, typical)
-        frame = stage.coordinates
+        stage = fit_first_stage(spec, frame, scaling.typical_shares(spec, chosen))
+        frame, sides = stage.coordinates, stage.sides(spec)
         if spec.index_weights == "fixed":
             warnings.warn(
                 "With price_index the instruments hold the numeraire's price, which is computed "
                 "from the shares, and that biases B. The default endogeneity needs no instruments.",
                 stacklevel=2,
             )
-    stored = int(stored_clusters) if errors == "dp" else None
-    problem = scaling.build_problem(
-        spec, chosen, frame, stage, stored, at_reference if regular else None
-    )
+    problem = scaling.build_problem(spec, chosen, frame, sides, at_reference if regular else None)
     settings = {
         "errors": errors,
         "regular": bool(regular),
@@ -146,7 +190,12 @@ def easi(
         "reference_shares": at_reference,
         "reference_expenditure": spec.reference_expenditure,
         "base_measure": list(problem.base),
-        "coordinates": scaling.store_coordinates(frame),
+        "coordinates": asdict(frame),
+        "slopes": slopes,
+        "spread": None if problem.own is None else asdict(problem.own.spread),
+        "endogeneity": endogeneity,
+        "recipe": spec.recipe,
     }
     model = build_graph(spec, problem, stage, settings)
-    return attach_plan(model, sampler=sampler, fused=EASIGibbs, problem=problem, paper=paper_steps)
+    fused = OwnSlopesGibbs if extended else EASIGibbs
+    return attach_plan(model, sampler=sampler, fused=fused, problem=problem, paper=paper_steps)

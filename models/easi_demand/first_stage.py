@@ -1,5 +1,6 @@
-"""The first stage that ``endogeneity="instruments"`` puts in place of the Jacobian."""
+"""First stages: that of ``instruments=``, and the one that the paper has for a Jacobian."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from econzoo.custom_steps.easi.kernels.coordinates import Coordinates
 from econzoo.models.easi_demand.specification import Specification
+
+_WEAK = 10.0
 
 
 def _whitener(values: np.ndarray) -> np.ndarray:
@@ -67,6 +70,44 @@ def fit_first_stage(
         )
     residuals = responses - instruments @ np.linalg.lstsq(instruments, responses)[0]
     response_map = _whitener(residuals)
-    scales = coordinates.scales | {"controls": [1.0] * response_map.shape[1]}
-    coordinates = replace(coordinates, scales=scales)
+    coordinates = with_controls(coordinates, response_map.shape[1])
     return FirstStage(coordinates, typical, response_map, _whitener(instruments))
+
+
+def with_controls(coordinates: Coordinates, count: int) -> Coordinates:
+    """The same coordinates, with room for a first stage's errors as regressors."""
+    return replace(coordinates, scales=coordinates.scales | {"controls": [1.0] * count})
+
+
+def expenditure_stage(spec: Specification) -> tuple[np.ndarray, np.ndarray]:
+    """Log expenditure over its least-squares error, and the whitened terms that explain it."""
+    assert spec.instruments is not None
+    size, spending = len(spec.shares), spec.log_expenditure - spec.log_expenditure.mean()
+
+    def fit(*parts: np.ndarray) -> tuple[np.ndarray, float]:
+        terms = np.column_stack(parts)
+        terms = terms[:, np.ptp(terms, axis=0) > 1e-9 * np.abs(terms).max(axis=0)]
+        terms = np.column_stack([np.ones(size), terms - terms.mean(axis=0)])
+        terms = terms @ _whitener(terms)
+        return terms, float(np.sum((spending - terms @ (terms.T @ spending) / size) ** 2))
+
+    known, before = fit(spec.log_prices, spec.demographics)
+    terms, after = fit(spec.log_prices, spec.demographics, spec.instruments)
+    added, left = terms.shape[1] - known.shape[1], size - terms.shape[1]
+    if not added:
+        raise ValueError(
+            "The instruments add nothing to the prices and demographics. They must move "
+            "expenditure without moving the shares otherwise, as income does."
+        )
+    if left < 1 or after < 1e-10 * before:
+        raise ValueError(
+            "The instruments explain expenditure exactly, so they hold its errors of measurement "
+            "too. Use another measure of means, such as income."
+        )
+    if (strength := (before - after) / added / (after / left)) < _WEAK:
+        warnings.warn(
+            f"The instruments are weak: their F statistic in the first stage is {strength:.1f}. "
+            "Income elasticities will be vague, and their intervals may mislead.",
+            stacklevel=3,
+        )
+    return spending[:, None] / np.sqrt(after / left), terms

@@ -1,6 +1,6 @@
 """The PyMC model of the EASI demand system."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -12,15 +12,14 @@ from econzoo.custom_steps.easi.problem import Problem
 from econzoo.models.common import new_model, stamp
 from econzoo.models.distributions.bounded_matrix_normal import BoundedMatrixNormal
 from econzoo.models.distributions.chinese_restaurant import ChineseRestaurant
+from econzoo.models.distributions.finite_labels import FiniteLabels
 from econzoo.models.distributions.inverse_wishart import InverseWishart
 from econzoo.models.distributions.normal_mixture import NormalInverseWishart
-from econzoo.models.easi_demand import likelihood
+from econzoo.models.easi_demand import likelihood, own_likelihood
 from econzoo.models.easi_demand.first_stage import FirstStage
-from econzoo.models.easi_demand.solve import build_system
+from econzoo.models.easi_demand.solve import System, build_system
 from econzoo.models.easi_demand.specification import Specification
 
-# In the sampler's own coordinates, and of no use in a published table.
-INTERNAL = ["coefficients", "components", "shortfall", "first_stage", "taste_mean", "taste_cov"]
 DIMS = {
     "A": ("good", "price"),
     "B": ("good", "price"),
@@ -28,6 +27,29 @@ DIMS = {
     "C": ("demographic", "good"),
     "D": ("demographic", "good"),
 }
+# In the sampler's own coordinates, or tied to labels, and of no use in a published table.
+INTERNAL = [
+    *("coefficients", "components", "shortfall", "first_stage", "taste_mean", "taste_cov"),
+    *("deviations", "slope_variance", "spread", "cluster_mean", "cluster_cov"),
+    *("market_tastes", "market_cov", "market_multiplier", "market_effect"),
+    *(f"cluster_{name}" for name in DIMS),
+]
+_SQUARE = ("contrast", "other_contrast")
+
+
+class _Inputs(NamedTuple):
+    """What the shares' distribution takes, whatever the tastes.
+
+    ``shift`` is each household's market effect, and ``controls`` its first stage's errors or None.
+    """
+
+    prices: Any
+    spending: Any
+    traits: Any
+    theta: Any
+    shortfall: Any
+    shift: Any
+    controls: Any
 
 
 def _coords(spec: Specification, problem: Problem) -> dict[str, Any]:
@@ -40,16 +62,21 @@ def _coords(spec: Specification, problem: Problem) -> dict[str, Any]:
         "instrument": len(problem.instruments),
         "control": len(problem.responses),
     }
-    if problem.concentration is None:
-        sizes["other_contrast"] = width
-    else:
-        sizes |= {"component": problem.stored, "moment": width + 1}
-    coords = {
+    coords: dict[str, Any] = {
         "household": spec.households,
         "good": spec.goods,
         "price": spec.goods,
         "demographic": spec.demographic_names,
-    } | {name: np.arange(size) for name, size in sizes.items()}
+        "market": spec.markets,
+    }
+    if problem.concentration is None or problem.own is not None:
+        sizes["other_contrast"] = width
+    if problem.concentration is not None:
+        sizes |= {"component": problem.stored, "moment": width + 1}
+    if problem.own is not None:
+        sizes["spread_term"] = problem.own.spread.shape[0]
+        coords["coefficient_block"] = list(frame.blocks)
+    coords |= {name: np.arange(size) for name, size in sizes.items()}
     return {name: labels for name, labels in coords.items() if len(labels)}
 
 
@@ -61,11 +88,78 @@ def _coefficients(problem: Problem) -> Any:
     return BoundedMatrixNormal("coefficients", *bounds, dims="coefficient")
 
 
+def _market_shift(problem: Problem) -> Any:
+    if (markets := problem.markets) is None:
+        return 0.0
+    basis = problem.coordinates.basis
+    multiplier = pm.Gamma("market_multiplier", 0.5, markets.rate)
+    scale = multiplier * markets.scale
+    covariance = InverseWishart("market_cov", nu=markets.nu, scale=scale, dims=_SQUARE)
+    zero = np.zeros(basis.shape[1])
+    tastes = pm.MvNormal("market_tastes", zero, cov=covariance, dims=("market", "contrast"))
+    pm.Deterministic("sigma_market", pt.sqrt((basis @ covariance * basis).sum(1)), dims="good")
+    effects = pm.Deterministic("market_effect", tastes @ basis.T, dims=("market", "good"))
+    return effects[pm.Data("market_index", markets.codes, dims="household")]
+
+
+def _inputs(spec: Specification, problem: Problem, stage: FirstStage | None) -> _Inputs:
+    prices = pm.Data("log_prices", spec.log_prices, dims=("household", "price"))
+    spending = pm.Data("log_expenditure", spec.log_expenditure, dims="household")
+    traits, controls, shortfall = None, None, np.zeros(0)
+    if spec.demographic_names:
+        traits = pm.Data("demographics", spec.demographics, dims=("household", "demographic"))
+    if spec.survey_weights is not None:
+        pm.Data("survey_weights", spec.survey_weights, dims="household")
+    theta = _coefficients(problem) / UNIT
+    if (spec.shares == 0).any():
+        shortfall = pm.Exponential("shortfall", likelihood.SHORTFALL_RATE, dims="zero")
+    if len(problem.responses):
+        responses = pm.Data("stage_responses", problem.responses.T, dims=("household", "control"))
+        given = pm.Data("stage_regressors", problem.instruments.T, dims=("household", "instrument"))
+        if stage is not None:
+            responses, given = stage.build(pt, spec.shares, prices, spending, traits)
+        first = pm.Normal("first_stage", 0.0, FIRST_STAGE_SD, dims=("instrument", "control"))
+        controls = responses - given @ first
+    if spec.instruments is not None:
+        frame = problem.coordinates
+        effect = frame.basis @ frame.table(theta)[frame.rows["controls"].start]
+        pm.Deterministic("control_effect", effect, dims="good")
+    return _Inputs(prices, spending, traits, theta, shortfall, _market_shift(problem), controls)
+
+
+def _named_blocks(problem: Problem, theta: Any, mean: Any) -> dict[str, Any]:
+    """A, B, b, C and D as variables, where the intercepts' ``mean`` is part of ``b[0]``."""
+    frame = problem.coordinates
+    blocks = frame.natural(theta)
+    blocks["b"] = pt.set_subtensor(blocks["b"][0], frame.origin + blocks["b"][0] + frame.basis @ mean)
+    return {n: pm.Deterministic(n, blocks[n], dims=d) for n, d in DIMS.items() if n in blocks}
+
+
+def _complete(
+    spec: Specification, problem: Problem, given: _Inputs, system: System, thetas: Any
+) -> tuple[System, tuple[Any, ...]]:
+    """The system with all that is known of each household, and the last four parameters."""
+    frame, level = problem.coordinates, system.level + given.shift
+    loadings = frame.table(thetas)[..., frame.rows["controls"], :]
+    if spec.options.endogeneity == "instruments":
+        stone = (given.prices * spec.shares).sum(axis=1)
+        return system._replace(level=level), (given.controls, loadings, stone, np.zeros(1))
+    other_terms = np.zeros(1)
+    if given.controls is not None:
+        level += given.controls @ loadings @ frame.basis.T
+        other_terms = likelihood.first_stage_terms(given.controls)
+    system = system._replace(level=level)
+    if spec.index_weights == "fixed":
+        # p'w is the index, which tastes do not move: a Jacobian for it would bias B.
+        system = system.holding_index(spec.shares)
+    unused = np.zeros((problem.stored,) * (thetas.ndim - 1) + (1, frame.basis.shape[1]))
+    return system, (np.zeros((1, 1)), unused, np.zeros(1), other_terms)
+
+
 def _normal_tastes(problem: Problem) -> tuple[Any, Any, Any, Any]:
     """Labels, components, concentration and the errors' mean, which ``b[0]`` carries."""
     base = problem.base
-    dims = ("contrast", "other_contrast")
-    covariance = InverseWishart("taste_cov", nu=base.nu, scale=base.scale, dims=dims)
+    covariance = InverseWishart("taste_cov", nu=base.nu, scale=base.scale, dims=_SQUARE)
     mean = pm.MvNormal("taste_mean", base.mean, cov=covariance / base.kappa, dims="contrast")
     components = pt.concatenate([base.mean[None], covariance])[None]
     return np.zeros(len(problem.shares), np.int64), components, np.float64(0.0), mean
@@ -86,64 +180,70 @@ def _clustered_tastes(problem: Problem) -> tuple[Any, Any, Any, Any]:
     return cluster, components, concentration, mean
 
 
+def _common_slopes(spec: Specification, problem: Problem, given: _Inputs) -> tuple[Any, Any]:
+    """The shares' distribution and its parameters, where all households have one cost function."""
+    frame, mixture = problem.coordinates, problem.concentration is not None
+    tastes = _clustered_tastes if mixture else _normal_tastes
+    labels, components, concentration, mean = tastes(problem)
+    blocks = _named_blocks(problem, given.theta, mean)
+    blocks["b"] = pt.specify_shape(blocks["b"], (frame.polynomials.shape[1], None))
+    intercept = frame.origin + frame.natural(given.theta)["b"][0] if mixture else blocks["b"][0]
+    system = build_system(blocks, *given[:3])
+    system = system._replace(level=system.level + intercept)
+    system, last = _complete(spec, problem, given, system, given.theta)
+    base = (np.asarray(value, float) for value in problem.base[1:])
+    middle = (given.shortfall, frame.basis, frame.inverse, *base, concentration)
+    plain = spec.options.endogeneity == "likelihood"
+    distribution = likelihood.BudgetShares if plain else likelihood.InstrumentedShares
+    return distribution, likelihood.Parameters(labels, components, *system, *middle, *last)
+
+
+def _own_slopes(spec: Specification, problem: Problem, given: _Inputs) -> tuple[Any, Any]:
+    """The same, where each cluster's cost function lies about the households' average."""
+    frame, base, own, count = problem.coordinates, problem.base, problem.own, problem.stored
+    assert own is not None and problem.concentration is not None
+    concentration = pm.Gamma("concentration", *problem.concentration)
+    cluster = FiniteLabels("cluster", concentration, count, len(own.weights), dims="household")
+    members = pt.eq(cluster, np.arange(count)[:, None])
+    pm.Deterministic("n_clusters", members.any(axis=1).sum())
+    portions = (members * own.weights).sum(axis=1)
+
+    dims = ("component", *_SQUARE)
+    covariances = InverseWishart("cluster_cov", nu=base.nu, scale=base.scale, dims=dims)
+    means = pm.MvNormal("cluster_mean", base.mean, cov=covariances / base.kappa, dims=dims[:2])
+    components = pt.concatenate([means[:, None], covariances], axis=1)
+    pm.Deterministic("components", components, dims=("component", "moment", "contrast"))
+    variances = pm.InverseGamma("slope_variance", *own.variance_prior, dims="coefficient_block")
+    # These two are in hundredths, like the coefficients and for the same reason.
+    deviations = pm.Normal("deviations", 0.0, UNIT, dims=("component", "coefficient")) / UNIT
+    spread = pm.Normal("spread", 0.0, UNIT * own.spread.scale, dims=("spread_term", "good")) / UNIT
+
+    apart = (deviations - portions @ deviations) * pt.sqrt(variances)[frame.block_of]
+    average, gaps = _named_blocks(problem, given.theta, portions @ means), frame.natural(apart)
+    intercepts = gaps["b"][:, 0] + (means - portions @ means) @ frame.basis.T
+    gaps["b"] = pt.set_subtensor(gaps["b"][:, 0], intercepts)
+    blocks = {
+        name: pm.Deterministic(f"cluster_{name}", mean + gaps[name], dims=(dims[0], *DIMS[name]))
+        for name, mean in average.items()
+    }
+    blocks["b"] = pt.specify_shape(blocks["b"], (count, frame.polynomials.shape[1], None))
+    system = build_system(blocks, *given[:3])
+    system = system._replace(level=system.level + blocks["b"][:, :1])
+    system, last = _complete(spec, problem, given, system, given.theta + apart)
+    scales = pt.exp(own.spread.logs(spread, *given[:3]))
+    middle = (given.shortfall, frame.basis, frame.inverse, scales, own.spread.shares, concentration)
+    plain = spec.options.endogeneity == "likelihood"
+    distribution = own_likelihood.OwnShares if plain else own_likelihood.InstrumentedOwnShares
+    return distribution, own_likelihood.OwnParameters(cluster, covariances, *system, *middle, *last)
+
+
 def build_graph(
     spec: Specification, problem: Problem, stage: FirstStage | None, settings: dict[str, Any]
 ) -> pm.Model:
     """The whole model, right by itself under any step method."""
-    frame, mixture = problem.coordinates, problem.concentration is not None
     with new_model(_coords(spec, problem)) as model:
-        prices = pm.Data("log_prices", spec.log_prices, dims=("household", "price"))
-        spending = pm.Data("log_expenditure", spec.log_expenditure, dims="household")
-        traits = None
-        if spec.demographic_names:
-            traits = pm.Data("demographics", spec.demographics, dims=("household", "demographic"))
-
-        theta = _coefficients(problem) / UNIT
-        tastes = _clustered_tastes if mixture else _normal_tastes
-        labels, components, concentration, mean = tastes(problem)
-        blocks = frame.natural(theta)
-        intercept = frame.origin + blocks["b"][0]
-        blocks["b"] = pt.set_subtensor(blocks["b"][0], intercept + frame.basis @ mean)
-        blocks = {
-            name: pm.Deterministic(name, blocks[name], dims=dims)
-            for name, dims in DIMS.items()
-            if name in blocks
-        }
-        blocks["b"] = pt.specify_shape(blocks["b"], (frame.polynomials.shape[1], None))
-        system = build_system(blocks, prices, spending, traits)
-        system = system._replace(level=system.level + (intercept if mixture else blocks["b"][0]))
-
-        shortfall: Any = np.zeros(0)
-        if "zero" in model.coords:
-            shortfall = pm.Exponential("shortfall", likelihood.SHORTFALL_RATE, dims="zero")
-        controls, loadings, stone = np.zeros((1, 1)), np.zeros((1, 1)), np.zeros(1)
-        distribution = likelihood.BudgetShares
-        if stage is not None:
-            distribution = likelihood.InstrumentedShares
-            responses, instruments = stage.build(pt, spec.shares, prices, spending, traits)
-            first = pm.Normal("first_stage", 0.0, FIRST_STAGE_SD, dims=("instrument", "control"))
-            controls = responses - instruments @ first
-            loadings = frame.table(theta)[frame.rows["controls"]]
-            stone = (prices * spec.shares).sum(axis=1)
-        elif spec.index_weights == "fixed":
-            # p'w is the index, which tastes do not move: a Jacobian for it would bias B.
-            system = system.holding_index(spec.shares)
-        kappa, nu, scale = (np.asarray(value, float) for value in problem.base[1:])
-        parameters = likelihood.Parameters(
-            labels,
-            components,
-            *system,
-            shortfall,
-            frame.basis,
-            frame.inverse,
-            kappa,
-            nu,
-            scale,
-            concentration,
-            controls,
-            loadings,
-            stone,
-        )
+        slopes = _common_slopes if problem.own is None else _own_slopes
+        distribution, parameters = slopes(spec, problem, _inputs(spec, problem, stage))
         distribution("shares", parameters, observed=spec.shares, dims=("household", "good"))
         stamp("easi", internal=INTERNAL, **settings)
     return model

@@ -10,6 +10,7 @@ from pytensor.graph import Apply
 from scipy import stats
 from scipy.special import logsumexp
 
+from econzoo.custom_steps.easi.kernels.spread import standardise_errors
 from econzoo.custom_steps.hooks.numpy_op import NumpyOp
 from econzoo.custom_steps.kernels.truncated_normal import log_normal_mass
 from econzoo.numerics.compiling import kernel
@@ -131,6 +132,33 @@ def _student_as_normals(degrees: float) -> tuple[np.ndarray, np.ndarray]:
     return divisors, weights / weights.sum()
 
 
+def _shortfall_directions(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each zero's household, and what a unit of its shortfall adds to the latent shares."""
+    households, goods = np.nonzero(shares == 0)
+    return households, shares[households] - np.eye(shares.shape[1])[goods]
+
+
+def _densities(
+    shares: np.ndarray,
+    errors: np.ndarray,
+    directions: np.ndarray,
+    tilt: np.ndarray,
+    means: np.ndarray,
+    covariances: np.ndarray,
+    log_weights: np.ndarray,
+) -> np.ndarray:
+    """The log of each household's weight times its density, under each normal."""
+    inverse_roots = np.linalg.inv(np.linalg.cholesky(covariances))
+    terms = log_weights + np.log(np.diagonal(inverse_roots, axis1=1, axis2=2)).sum(axis=1)
+    first_zero = np.append(0, np.cumsum((shares == 0).sum(axis=1)))
+    errors, directions, tilt, means, terms = (
+        np.array(array, float, order="C") for array in (errors, directions, tilt, means, terms)
+    )
+    points = _log_points(errors.shape[1])
+    _integrate(errors, directions, first_zero, tilt, means, inverse_roots, points, terms)
+    return terms
+
+
 def held_out_terms(
     shares: np.ndarray,
     errors: np.ndarray,
@@ -159,19 +187,34 @@ def held_out_terms(
         weights = np.hstack([weights, rest * shares_of_rest])
         means = np.vstack([means, np.zeros((_NODES, width))])
         covariances = np.vstack([covariances, (1 + 1 / kappa) * scale / divisors[:, None, None]])
-    inverse_roots = np.linalg.inv(np.linalg.cholesky(covariances))
     with np.errstate(divide="ignore"):
         terms = np.log(weights / weights.sum(axis=1, keepdims=True))
-    terms += np.log(np.diagonal(inverse_roots, axis1=1, axis2=2)).sum(axis=1)
-    households, goods = np.nonzero(shares == 0)
-    directions = (shares @ inverse.T)[households] - inverse.T[goods]
-    first_zero = np.searchsorted(households, np.arange(labels.size + 1))
-    errors, directions, tilt, means = (
-        np.array(array, float, order="C") for array in (errors, directions, tilt, means)
-    )
-    points = _log_points(width)
-    _integrate(errors, directions, first_zero, tilt, means, inverse_roots, points, terms)
-    return logsumexp(terms, axis=1)
+    directions = _shortfall_directions(shares)[1] @ inverse.T
+    return logsumexp(_densities(shares, errors, directions, tilt, means, covariances, terms), axis=1)
+
+
+def own_held_out_terms(
+    shares: np.ndarray,
+    errors: np.ndarray,
+    tilt: np.ndarray,
+    inverse: np.ndarray,
+    scales: np.ndarray,
+    typical: np.ndarray,
+    labels: np.ndarray,
+    covariances: np.ndarray,
+    concentration: np.ndarray,
+) -> np.ndarray:
+    """The same where ``errors`` and ``tilt`` differ by cluster, but for the spread's Jacobian."""
+    count, (households, directions) = len(covariances), _shortfall_directions(shares)
+    directions = standardise_errors(directions, scales[households], typical) @ inverse.T
+    others = np.bincount(labels, minlength=count) - (labels[:, None] == np.arange(count))
+    weights = np.log((others + concentration / count) / (labels.size - 1 + concentration))
+    centre = np.zeros((1, len(inverse)))
+    terms = [
+        _densities(shares, errors[k], directions, tilt[k], centre, covariances[[k]], weights[:, [k]])
+        for k in range(count)
+    ]
+    return logsumexp(np.hstack(terms), axis=1)
 
 
 class HeldOut(NumpyOp):
@@ -182,3 +225,10 @@ class HeldOut(NumpyOp):
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
         outputs[0][0] = held_out_terms(*inputs)
+
+
+class OwnHeldOut(HeldOut):
+    """:func:`own_held_out_terms` in a graph."""
+
+    def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
+        outputs[0][0] = own_held_out_terms(*inputs)

@@ -32,6 +32,7 @@ class Parameters(NamedTuple):
 
     Errors have coordinates along ``basis``, and ``inverse`` finds them. With instruments,
     ``controls`` are the first stage's errors, worked out from the Stone index ``stone``.
+    ``other_terms`` belong to the joint density but not to the shares, such as expenditure's own.
     """
 
     labels: Any
@@ -52,6 +53,7 @@ class Parameters(NamedTuple):
     controls: Any
     loadings: Any
     stone: Any
+    other_terms: Any
 
     @property
     def system(self) -> System:
@@ -64,13 +66,52 @@ class Parameters(NamedTuple):
         return BaseMeasure(0.0, self.kappa, self.nu, self.scale)
 
 
+def first_stage_terms(controls: Any) -> TensorVariable:
+    """Each household's log density in a first stage whose errors are standard normal."""
+    return -0.5 * (controls**2 + np.log(2 * np.pi)).sum(axis=1)
+
+
+def place_shortfalls(value: Any, given: Any, instrumented: bool) -> TensorVariable:
+    """The shortfalls in place of the zeros, row by row."""
+    unbought = pt.eq(value, 0.0).ravel()
+    matches = [pt.eq(unbought.sum(), given.shortfall.shape[0])]
+    if instrumented:
+        matches.append(pt.all(pt.abs((given.prices * value).sum(axis=1) - given.stone) < 1e-9))
+    padded = _other_zeros(pt.concatenate([np.zeros(1), given.shortfall]), *matches)
+    return padded[pt.cumsum(unbought.astype("int64")) * unbought].reshape(value.shape)
+
+
+def censoring_terms(
+    value: Any, shortfalls: Any, given: Any, instrumented: bool
+) -> tuple[Any, Any, Any]:
+    """What the density has besides that of the errors.
+
+    Returns the terms that the shortfalls enter, the tilt, and the terms that they do not.
+    """
+    bought, shortfall = value > 0, shortfalls.sum(axis=1)
+    stretch, count = 1.0 + shortfall, bought.sum(axis=1)
+    common = -pt.log(pt.abs(pt.linalg.det(given.basis[:-1])))
+    if instrumented:
+        tilt = pt.zeros_like(given.denominator)
+        common += first_stage_terms(given.controls)
+    else:
+        gaps = (given.prices - (given.prices * value).sum(axis=1, keepdims=True)) * bought
+        gradient = given.system.gradient(given.system.utility(value))
+        tilt = (gaps * gradient).sum(axis=-1) / given.denominator
+    joint = (count - 2) * pt.log(stretch) + pt.log(stretch + tilt)
+    joint -= (value.shape[1] - count) * np.log(SHORTFALL_RATE) - SHORTFALL_RATE * shortfall
+    inside = (given.denominator > 0) & (stretch + tilt > 0) & (value >= 0).all(axis=1)
+    inside &= pt.abs(value.sum(axis=1) - 1.0) < 1e-6
+    return pt.where(inside, joint, -np.inf), tilt, common
+
+
 class BudgetSharesRV(MixtureOp, WholeRV):
     """Draws errors, and solves the system for the shares."""
 
     name = "econzoo_budget_shares"
     signature = (
         "(n),(k,e,d),(r,j),(n,j),(n,j),(n),(n),(n,j),(z),(j,d),(d,j),(),(),(d,d),(),"
-        "(m,q),(q,d),(m)->(n,j)"
+        "(m,q),(q,d),(m),(o)->(n,j)"
     )
     dtype = "float64"
     _print_name = ("BudgetShares", "\\operatorname{BudgetShares}")
@@ -92,18 +133,9 @@ class BudgetSharesRV(MixtureOp, WholeRV):
         errors = (latent - given.system.latent(given.system.utility(value))) @ given.inverse.T
         return errors - given.controls @ given.loadings if self.instrumented else errors
 
-    def shortfalls(self, value: Any, given: Parameters) -> TensorVariable:
-        """The shortfalls in place of the zeros, row by row."""
-        unbought = pt.eq(value, 0.0).ravel()
-        matches = [pt.eq(unbought.sum(), given.shortfall.shape[0])]
-        if self.instrumented:
-            matches.append(pt.all(pt.abs((given.prices * value).sum(axis=1) - given.stone) < 1e-9))
-        padded = _other_zeros(pt.concatenate([np.zeros(1), given.shortfall]), *matches)
-        return padded[pt.cumsum(unbought.astype("int64")) * unbought].reshape(value.shape)
-
     def errors(self, value: Any, *parameters: Any) -> TensorVariable:
         given = Parameters(*parameters)
-        shortfalls = self.shortfalls(value, given)
+        shortfalls = place_shortfalls(value, given, self.instrumented)
         latent = value * (1.0 + shortfalls.sum(axis=1, keepdims=True)) - shortfalls
         return self.gaps(latent, value, given)
 
@@ -158,21 +190,9 @@ def _shares_logp(
 
 def _terms(op: BudgetSharesRV, value: Any, *inputs: Any) -> TensorVariable:
     given = Parameters(*inputs)
-    bought, shortfall = value > 0, op.shortfalls(value, given).sum(axis=1)
-    stretch, count = 1.0 + shortfall, bought.sum(axis=1)
-    common = -pt.log(pt.abs(pt.linalg.det(given.basis[:-1])))
-    if op.instrumented:
-        tilt = pt.zeros_like(stretch)
-        common -= 0.5 * (given.controls**2 + np.log(2 * np.pi)).sum(axis=1)
-    else:
-        gaps = (given.prices - (given.prices * value).sum(axis=1, keepdims=True)) * bought
-        gradient = given.system.gradient(given.system.utility(value))
-        tilt = (gaps * gradient).sum(axis=1) / given.denominator
-    joint = mixture_terms(op.errors(value, *inputs), given.labels, given.components, given.base)
-    joint += (count - 2) * pt.log(stretch) + pt.log(stretch + tilt)
-    joint -= (value.shape[1] - count) * np.log(SHORTFALL_RATE) - SHORTFALL_RATE * shortfall
-    inside = (given.denominator > 0) & (stretch + tilt > 0) & (value >= 0).all(axis=1)
-    inside &= pt.abs(value.sum(axis=1) - 1.0) < 1e-6
+    shortfalls = place_shortfalls(value, given, op.instrumented)
+    joint, tilt, common = censoring_terms(value, shortfalls, given, op.instrumented)
+    joint += mixture_terms(op.errors(value, *inputs), given.labels, given.components, given.base)
     tastes = (given.labels, given.components, given.concentration, *given.base[1:])
     held_out = HeldOut()(value, op.gaps(value, value, given), tilt, given.inverse, *tastes)
-    return pointwise(pt.where(inside, joint + common, -np.inf), held_out + common)
+    return pointwise(joint + common + given.other_terms, held_out + common)

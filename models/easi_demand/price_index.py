@@ -11,20 +11,8 @@ from econzoo.data.tables import describe_rows
 _EVIDENCE = 4.0
 
 
-def numeraire_price(table: pd.DataFrame, shares: np.ndarray, logs: np.ndarray) -> np.ndarray:
+def numeraire_price(shares: np.ndarray, logs: np.ndarray) -> np.ndarray:
     """The log price that makes p'w equal the log index, which is the last column of ``logs``."""
-    if (none := shares[:, -1] == 0).any():
-        raise ValueError(
-            f"The numeraire's share is zero in {describe_rows(table, none)}, so its price "
-            "cannot be worked out from price_index."
-        )
-    # The index's level would be divided by each household's share, and pass for a price.
-    if np.abs(logs[:, -1]).min() > 1:
-        warnings.warn(
-            "price_index is far from 1 for every household, so the numeraire's price will be "
-            "wrong. With reference=None, divide the index by its value at prices of 1.",
-            stacklevel=4,
-        )
     return (logs[:, -1] - (shares * logs)[:, :-1].sum(axis=1)) / shares[:, -1]
 
 
@@ -47,7 +35,7 @@ def own_weight(shares: np.ndarray, prices: np.ndarray, controls: np.ndarray) -> 
     tastes = _residuals(shares[:, :-1], known, index, controls)
     # The numeraire's price holds the tastes under fixed weights: use what the others predict.
     relative = known - (prices[:, -1] - _residuals(prices[:, -1], known))[:, None]
-    effect = (tastes * (relative - relative.mean(axis=0))).sum(axis=1)
+    effect = (tastes * relative).sum(axis=1)
     index, effect = _residuals(np.c_[index, effect], known, controls).T
     if index.std() < 1e-9 or (spread := effect @ effect) == 0:
         return 0.0, np.inf
@@ -65,6 +53,62 @@ def choose_weights(shares: np.ndarray, prices: np.ndarray, controls: np.ndarray)
         f"price_index moves with each household's own shares (slope {slope:.2f}, standard error "
         f"{error:.2f}), so it is taken to be weighted by them. The wrong choice biases B: say "
         "which it is with index_weights='own' or 'fixed'.",
-        stacklevel=4,
+        stacklevel=5,
     )
     return "own"
+
+
+def _base_of(shares: np.ndarray, logs: np.ndarray, controls: np.ndarray) -> tuple[float, float]:
+    """The log of the constant in an index of own shares, and its standard error.
+
+    Left in, it would be divided by the numeraire's share and pass for a part of its price.
+    """
+    both = np.c_[numeraire_price(shares, logs), 1 / shares[:, -1]]
+    price, inverse = _residuals(both, logs[:, :-1], controls).T
+    if (spread := inverse @ inverse) < 1e-18 * len(inverse):
+        return 0.0, np.inf
+    slope = price @ inverse / spread
+    return float(slope), float(np.linalg.norm(inverse * (price - slope * inverse)) / spread)
+
+
+def solve_index(
+    table: pd.DataFrame,
+    shares: np.ndarray,
+    logs: np.ndarray,
+    origin: np.ndarray,
+    controls: np.ndarray,
+    index_weights: str,
+) -> tuple[str, np.ndarray, float]:
+    """The index's weights, the numeraire's log price, and the log base that was taken off.
+
+    ``logs`` are the prices as given, and last the index. One of fixed weights has no units, so
+    all are measured from the ``origin``. One of own shares is in the units of the prices, but for
+    a power of ten such as a base of 100, and its numeraire's price is not yet centred.
+    """
+    if (none := shares[:, -1] == 0).any():
+        raise ValueError(
+            f"The numeraire's share is zero in {describe_rows(table, none)}, so its price "
+            "cannot be worked out from price_index."
+        )
+    estimate, error = _base_of(shares, logs, controls)
+    base = float(np.log(10) * np.round(estimate / np.log(10)))
+    own = numeraire_price(shares, logs) - base / shares[:, -1]
+    if index_weights == "auto":
+        index_weights = choose_weights(shares, np.c_[logs[:, :-1], own], controls)
+    if index_weights == "own":
+        if abs(estimate - base) > 0.2 + _EVIDENCE * error:
+            warnings.warn(
+                "An index of own shares must be exp(sum of share * log price), in the units of "
+                f"these prices. This one seems to be {np.exp(estimate):.3g} times that, which "
+                "would bias A: divide it by its base.",
+                stacklevel=4,
+            )
+        return index_weights, own, base
+    # The index's level would be divided by each household's share, and pass for a price.
+    if np.abs(logs[:, -1] - origin[-1]).min() > 1:
+        warnings.warn(
+            "price_index is far from 1 for every household, so the numeraire's price will be "
+            "wrong. With reference=None, divide the index by its value at prices of 1.",
+            stacklevel=4,
+        )
+    return index_weights, numeraire_price(shares, logs - origin), 0.0

@@ -28,8 +28,8 @@ class EASIPriors:
         The same for ``B``, per unit of log expenditure.
     typical_shares : mapping, optional
         A share for each good. They are also those of the reference household, unless that is a
-        row of the table. By default that household has the mean shares, and the priors are scaled
-        by each good's mean share among its buyers, rescaled to sum to one.
+        row of the table. By default that household has the shares of those like it, and the
+        priors are scaled by each good's mean share among its buyers, rescaled to sum to one.
     taste_scale : float, optional
         The errors' expected spread within a cluster, in the units above. By default their
         expected covariance is half that of the residuals of a regression of the shares.
@@ -42,6 +42,14 @@ class EASIPriors:
     standardise : bool
         If false, the scales are plain standard deviations of the coefficients of all goods but
         the last, and the errors' means are centred on zero, as in the paper.
+    slope_scale, slope_degrees : float
+        How far the clusters' own coefficients lie from the average, as a multiple of the scales
+        above, is learned for each block. Its square is scaled inverse chi-squared with these.
+    spread_scale : float
+        For the elasticity of a good's errors in its price and in expenditure. A standard
+        deviation of a demographic gets a quarter of it.
+    market_scale : float
+        The half-normal scale of the size of market effects, relative to that of the errors.
     """
 
     engel_scale: float = 0.25
@@ -55,6 +63,10 @@ class EASIPriors:
     concentration_shape: float = 1.0
     concentration_rate: float = 1.0
     standardise: bool = True
+    slope_scale: float = 0.1
+    slope_degrees: float = 2.0
+    spread_scale: float = 1.0
+    market_scale: float = 0.5
 
     def __post_init__(self) -> None:
         check_flag("standardise", self.standardise)

@@ -1,6 +1,5 @@
 """From a survey and its priors to the standardised problem that the graph and the step share."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -8,11 +7,12 @@ from numpy.polynomial import Polynomial
 from scipy.linalg import helmert
 
 from econzoo.custom_steps.easi.kernels.coordinates import Coordinates
-from econzoo.custom_steps.easi.problem import Problem
+from econzoo.custom_steps.easi.kernels.spread import Spread
+from econzoo.custom_steps.easi.problem import Markets, OwnSlopes, Problem
 from econzoo.custom_steps.kernels.mixture.components import BaseMeasure
 from econzoo.data.labels import first_few
-from econzoo.models.easi_demand.first_stage import FirstStage
 from econzoo.models.easi_demand.priors import EASIPriors
+from econzoo.models.easi_demand.reference import shares_at_origin
 from econzoo.models.easi_demand.specification import Specification
 
 
@@ -31,6 +31,18 @@ def typical_shares(spec: Specification, priors: EASIPriors) -> np.ndarray:
             f"typical_shares must give {first_few(spec.goods, 12)} shares that sum to one."
         )
     return np.array([given[good] for good in spec.goods]) / sum(given.values())
+
+
+def reference_shares(spec: Specification, priors: EASIPriors, plain_mean: bool) -> np.ndarray:
+    """The shares of the reference household."""
+    if spec.reference_row is not None:
+        return spec.shares[spec.reference_row]
+    if priors.typical_shares is not None:
+        return typical_shares(spec, priors)
+    if plain_mean:
+        return spec.weights @ spec.shares
+    households = (spec.log_prices, spec.log_expenditure, spec.demographics)
+    return shares_at_origin(spec.shares, *households, spec.weights)
 
 
 def _scaling_shares(spec: Specification, priors: EASIPriors) -> np.ndarray:
@@ -94,16 +106,37 @@ def choose_coordinates(
     return Coordinates(typical, basis, curves, *units, scales, symmetry)
 
 
-def store_coordinates(coordinates: Coordinates) -> dict[str, Any]:
-    """What a result must carry for :func:`restore_coordinates`."""
-    return asdict(coordinates)
-
-
 def restore_coordinates(stored: dict[str, Any]) -> Coordinates:
-    """The coordinates of a result."""
-    arrays = {key: np.array(value) for key, value in stored.items() if isinstance(value, list)}
-    fields: dict[str, Any] = stored | arrays
-    return Coordinates(**fields)
+    """The coordinates of a result, which holds them as a dict."""
+    return Coordinates(**_with_arrays(stored))
+
+
+def restore_spread(stored: dict[str, Any]) -> Spread:
+    """The same for the errors' spread."""
+    return Spread(**_with_arrays(stored))
+
+
+def _with_arrays(stored: dict[str, Any]) -> dict[str, Any]:
+    return stored | {k: np.array(value) for k, value in stored.items() if isinstance(value, list)}
+
+
+def _own_slopes(spec: Specification, priors: EASIPriors) -> OwnSlopes:
+    households = (spec.log_prices, spec.log_expenditure, spec.demographics)
+    centres = (spec.log_prices.mean(axis=0), float(spec.log_expenditure.mean()))
+    traits = (spec.demographics.mean(axis=0), _decorrelator(spec.demographics) / 4)
+    spread = Spread(_scaling_shares(spec, priors), *centres, *traits, float(priors.spread_scale))
+    relative, real, standard = spread.terms(*households)
+    variance = (priors.slope_degrees / 2, priors.slope_degrees * priors.slope_scale**2 / 2)
+    terms = np.ascontiguousarray(np.vstack([real, standard.T]))
+    return OwnSlopes(spec.weights, variance, spread, relative.T.copy(), terms)
+
+
+def _markets(spec: Specification, priors: EASIPriors, base: BaseMeasure) -> Markets | None:
+    if spec.market_codes is None:
+        return None
+    # Four times the errors' covariance gives each effect a half-t with two degrees of freedom.
+    scale, rate = 8 * base.scale / priors.taste_degrees, 0.5 / priors.market_scale**2
+    return Markets(spec.market_codes, len(spec.markets), len(scale) + 1.0, scale, rate)
 
 
 def _base_measure(spec: Specification, priors: EASIPriors, frame: Coordinates) -> BaseMeasure:
@@ -130,13 +163,14 @@ def build_problem(
     spec: Specification,
     priors: EASIPriors,
     frame: Coordinates,
-    stage: FirstStage | None,
-    stored_clusters: int | None,
+    sides: tuple[np.ndarray, np.ndarray] | None,
     regular_at: np.ndarray | None,
 ) -> Problem:
-    """Gather the arrays; ``stored_clusters`` is None for normal errors."""
-    n_households = len(spec.shares)
-    sides = [np.zeros((n_households, 0))] * 2 if stage is None else stage.sides(spec)
+    """Gather the arrays; ``sides`` are the first stage's responses and instruments."""
+    options, n_households = spec.options, len(spec.shares)
+    responses, instruments = sides or (np.zeros((n_households, 0)),) * 2
+    own, base = options.slopes == "cluster", _base_measure(spec, priors, frame)
+    stored = options.max_clusters if own else min(options.stored_clusters, n_households)
     ceiling = None
     if regular_at is not None:
         if not regular_at.all():
@@ -151,11 +185,14 @@ def build_problem(
         spec.shares,
         spec.log_prices,
         spec.log_expenditure - (spec.log_prices * spec.shares).sum(axis=1),
-        stage is None and spec.index_weights != "fixed",
+        options.endogeneity == "likelihood" and spec.index_weights != "fixed",
         frame.standardise(spec.demographics).T.copy(),
-        _base_measure(spec, priors, frame),
-        None if stored_clusters is None else gamma,
-        min(stored_clusters or 1, n_households),
+        base,
+        gamma if options.errors == "dp" else None,
+        int(stored) if options.errors == "dp" else 1,
         ceiling,
-        *(side.T.copy() for side in sides),
+        responses.T.copy(),
+        instruments.T.copy(),
+        _own_slopes(spec, priors) if own else None,
+        _markets(spec, priors, base),
     )

@@ -11,7 +11,8 @@ class System(NamedTuple):
     """Households at given prices, as arrays or tensors with one row each.
 
     Their latent shares are ``level + slope * y + sum(b[r] * y**r for r >= 1)``, and
-    ``y = (numerator - prices'shares) / denominator``.
+    ``y = (numerator - prices'shares) / denominator``. Except in :meth:`solve`, all but the prices
+    may have a first axis of clusters.
     """
 
     b: Any
@@ -23,16 +24,16 @@ class System(NamedTuple):
 
     def latent(self, utility: Any) -> Any:
         """The latent shares at these values of y."""
-        y, curve = utility[:, None], 0.0
-        for power in range(getattr(self.b, "type", self.b).shape[0] - 1, 0, -1):
-            curve = (curve + self.b[power]) * y
+        y, curve = utility[..., None], 0.0
+        for power in range(getattr(self.b, "type", self.b).shape[-2] - 1, 0, -1):
+            curve = (curve + self.b[..., power, :][..., None, :]) * y
         return self.level + self.slope * y + curve
 
     def gradient(self, utility: Any) -> Any:
         """Their derivative in y."""
-        y, curve = utility[:, None], 0.0
-        for power in range(getattr(self.b, "type", self.b).shape[0] - 1, 0, -1):
-            curve = curve * y + power * self.b[power]
+        y, curve = utility[..., None], 0.0
+        for power in range(getattr(self.b, "type", self.b).shape[-2] - 1, 0, -1):
+            curve = curve * y + power * self.b[..., power, :][..., None, :]
         return self.slope + curve
 
     def utility(self, shares: Any) -> Any:
@@ -55,11 +56,10 @@ class System(NamedTuple):
 
 def build_system(blocks: dict[str, Any], prices: Any, spending: Any, traits: Any) -> System:
     """The system without its intercept and errors, from A, b and any of B, C and D."""
-    level, slope = prices @ blocks["A"].T, 0.0 * prices
-    numerator = spending + 0.5 * (prices * level).sum(axis=1)
-    if "B" in blocks:
-        slope = prices @ blocks["B"].T
-    denominator = 1.0 - 0.5 * (prices * slope).sum(axis=1)
+    level = prices @ blocks["A"].mT
+    slope = prices @ blocks["B"].mT if "B" in blocks else 0.0 * level
+    numerator = spending + 0.5 * (prices * level).sum(axis=-1)
+    denominator = 1.0 - 0.5 * (prices * slope).sum(axis=-1)
     if "C" in blocks:
         level = level + traits @ blocks["C"]
     if "D" in blocks:

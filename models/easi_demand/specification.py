@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,17 @@ from econzoo.data.formulas import check_rank
 from econzoo.data.labels import first_few, match_labels, storable
 from econzoo.data.tables import read_table
 from econzoo.models.easi_demand import columns
-from econzoo.models.easi_demand.price_index import choose_weights, numeraire_price
+from econzoo.models.easi_demand.price_index import solve_index
+from econzoo.models.easi_demand.reference import weighted_median
 
 Errors = Literal["dp", "normal"]
+Slopes = Literal["cluster", "common"]
 Interaction = Literal["demographics", "prices"]
 IndexWeights = Literal["auto", "fixed", "own"]
 Endogeneity = Literal["likelihood", "instruments"]
 
 _HIGHEST_DEGREE = 15
+_MEDIANS = ("median", "mean_shares")
 
 
 @dataclass(frozen=True)
@@ -35,11 +38,16 @@ class Options:
     index_weights: IndexWeights
     endogeneity: Endogeneity
     stored_clusters: int
+    slopes: Slopes
+    max_clusters: int
 
     def __post_init__(self) -> None:
         check_options(self)
         check_count("degree", self.degree)
         check_count("stored_clusters", self.stored_clusters)
+        check_count("max_clusters", self.max_clusters, 2)
+        if self.slopes == "cluster" and self.errors == "normal":
+            raise ValueError("slopes='cluster' needs the clusters of errors='dp'.")
         if self.degree > _HIGHEST_DEGREE:
             raise ValueError(
                 f"degree may be at most {_HIGHEST_DEGREE}, not {self.degree}: higher powers of "
@@ -51,13 +59,28 @@ class Options:
             check_choice("Each of interactions", interaction, get_args(Interaction))
 
 
+class Names(NamedTuple):
+    """The factory's arguments that name columns."""
+
+    shares: Any
+    spending: Any
+    prices: Any
+    expenditure: Any
+    demographics: Any
+    price_index: Any
+    market: Any
+    instruments: Any
+    survey_weights: Any
+
+
 @dataclass(frozen=True)
 class Specification:
     """One row per household; logs and demographics are zero for the reference household.
 
     ``reference_row`` is its position if it is in the table, and ``reference_expenditure`` its
     expenditure in money. In an incomplete system p'w is the log of the price index, whose
-    ``index_weights`` are ``"fixed"`` or ``"own"``; in a complete one they are None.
+    ``index_weights`` are ``"fixed"`` or ``"own"``; in a complete one they are None. ``weights``
+    sum to one, and ``recipe`` says how to read other households in the same way.
     """
 
     options: Options
@@ -72,17 +95,23 @@ class Specification:
     reference_row: int | None
     reference_expenditure: float
     index_weights: str | None
+    survey_weights: np.ndarray | None
+    weights: np.ndarray
+    markets: pd.Index
+    market_codes: np.ndarray | None
+    instruments: np.ndarray | None
+    recipe: dict[str, Any]
 
 
 def _reference_row(households: pd.Index, reference: Any) -> int | None:
-    if reference is None or (isinstance(reference, str) and reference == "median"):
+    if reference is None or (isinstance(reference, str) and reference in _MEDIANS):
         return None
     try:
         return int(match_labels(storable([reference]), households, allow_extra=True)[0])
     except (ValueError, TypeError):
         raise ValueError(
-            f"reference must be 'median', None or the label of a row, and no row is labelled "
-            f"{reference!r}. The rows are {first_few(households)}."
+            f"reference must be 'median', 'mean_shares', None or the label of a row, and no row "
+            f"is labelled {reference!r}. The rows are {first_few(households)}."
         ) from None
 
 
@@ -110,26 +139,39 @@ def _check_prices(log_prices: np.ndarray, names: list[str]) -> None:
         )
 
 
-def specify(
-    data: Any,
-    shares: Any,
-    prices: Any,
-    expenditure: Any,
-    demographics: Any,
-    price_index: Any,
-    reference: Any,
-    options: Options,
-) -> Specification:
-    """Read and check the table."""
-    index_weights: str = options.index_weights
-    if price_index is None and index_weights != "auto":
+def _check_arguments(names: Names, options: Options) -> None:
+    if names.price_index is None and options.index_weights != "auto":
         raise ValueError("index_weights describes price_index, which was not given.")
-    if prices is None:
+    if (names.shares is None) == (names.spending is None):
+        raise ValueError("Name the goods' columns with one of shares= and spending=.")
+    if names.prices is None:
         raise ValueError(
             "easi needs prices that differ between households, one column for each good. A survey "
             "without them can give Engel curves, but no price elasticity and no welfare: merge in "
             "regional price indices or unit values."
         )
+    if names.instruments is not None and options.endogeneity == "instruments":
+        raise ValueError(
+            "instruments= works with the default endogeneity='likelihood'. "
+            "endogeneity='instruments' is the paper's stand-in for the Jacobian, and takes none."
+        )
+    if names.market is not None and options.errors == "dp" and options.slopes == "common":
+        raise ValueError(
+            "The paper's mixture with common slopes has no market effects. market= works with "
+            "slopes='cluster' or errors='normal'."
+        )
+
+
+def _read_instruments(table: pd.DataFrame, names: Any, weights: np.ndarray) -> np.ndarray | None:
+    if names is None or not (listed := columns.as_names("instruments", names)):
+        return None
+    values = columns.read_terms(table, listed, weights, "instrument").values
+    return np.column_stack([np.log(part) if part.min() > 0 else part for part in values.T])
+
+
+def specify(data: Any, names: Names, reference: Any, options: Options) -> Specification:
+    """Read and check the table."""
+    _check_arguments(names, options)
     table = read_table(data)
     households = storable(list(table.index))
     if households.has_duplicates:
@@ -137,50 +179,72 @@ def specify(
             f"Households are told apart by the table's index, which repeats "
             f"{first_few(households[households.duplicated()].unique())}. Use reset_index()."
         )
-    incomplete = price_index is not None
-    goods, share_names, price_names = columns.name_goods(shares, prices, incomplete)
-    budget = columns.read_shares(table, share_names, len(share_names) < len(goods))
-    price_names += [price_index] * incomplete
-    logs = np.column_stack([columns.read_logs(table, name) for name in [*price_names, expenditure]])
-    demographics = columns.as_names("demographics", () if demographics is None else demographics)
-    names, traits, middle = columns.read_demographics(table, demographics)
-    if len(table) <= len(goods) + len(names) + 1:
+    incomplete, amounts = names.price_index is not None, names.spending is not None
+    given = names.spending if amounts else names.shares
+    goods, parts, price_names = columns.name_goods(given, names.prices, incomplete)
+    shares, spending = columns.read_budgets(
+        table, parts, names.expenditure, len(parts) < len(goods), amounts
+    )
+    markets, codes, counts = pd.Index([]), None, None
+    if names.market is not None:
+        markets, codes = columns.read_markets(table, names.market)
+    if names.survey_weights is not None:
+        counts = columns.read_weights(table, names.survey_weights)
+    weights = np.full(len(table), 1 / len(table)) if counts is None else counts / counts.sum()
+    prices = columns.read_prices(table, price_names, shares == 0, codes)
+    if incomplete:
+        prices = np.c_[prices, columns.read_logs(table, names.price_index)]
+    listed = () if names.demographics is None else names.demographics
+    listed = columns.as_names("demographics", listed)
+    traits = columns.read_terms(table, listed, weights, "demographic")
+    if len(table) <= len(goods) + len(traits.labels) + 1:
         raise ValueError(f"{len(table)} households are too few for {len(goods)} goods.")
 
-    row, origin = _reference_row(households, reference), np.median(logs, axis=0)
-    if row is not None:
-        origin, middle = logs[row], traits[row]
-    elif reference is None:
-        origin, middle = np.zeros_like(origin), np.zeros_like(middle)
-        if not logs[:, -1].min() <= 0 <= logs[:, -1].max():
-            warnings.warn(
-                "With reference=None the reference household spends 1 at prices of 1, which is "
-                "outside these data. Use reference='median' unless the table is normalised.",
-                stacklevel=3,
-            )
-    log_prices = logs[:, :-1] - origin[:-1]
+    row = _reference_row(households, reference)
+
+    def origin_of(values: np.ndarray) -> np.ndarray:
+        if row is not None:
+            return values[row]
+        return weighted_median(values, weights) * (reference is not None)
+
+    if reference is None and not spending.min() <= 0 <= spending.max():
+        warnings.warn(
+            "With reference=None the reference household spends 1 at prices of 1, which is "
+            "outside these data. Use reference='median' unless the table is normalised.",
+            stacklevel=3,
+        )
+    origin, level = origin_of(prices), float(origin_of(spending))
+    middle = traits.middle * (reference is not None) if row is None else traits.values[row]
+    log_prices, index_weights, base = prices - origin, None, 0.0
     if incomplete:
-        log_prices[:, -1] = numeraire_price(table, budget, log_prices)
-    price_names = [str(name) for name in price_names]
+        index_weights, log_prices[:, -1], base = solve_index(
+            table, shares, prices, origin, np.c_[spending, traits.values], options.index_weights
+        )
+    if index_weights == "own":
+        origin = np.append(origin[:-1], origin_of(log_prices[:, -1]))
+        log_prices[:, -1] -= origin[-1]
+
+    price_names = [str(name) for name in price_names + [names.price_index] * incomplete]
     _check_prices(log_prices, price_names)
-    if np.ptp(logs[:, -1]) == 0:
-        raise ValueError(f"Expenditure, {expenditure!r}, is the same for every household.")
+    total = "expenditure" if names.expenditure is None else str(names.expenditure)
+    if np.ptp(spending) == 0:
+        raise ValueError(f"Expenditure, {total!r}, is the same for every household.")
     relative = log_prices[:, :-1] - log_prices[:, -1:]
-    terms = ["Intercept", *price_names[:-1], str(expenditure), *names]
-    check_rank(np.column_stack([np.ones(len(table)), relative, logs[:, -1], traits]), terms)
-    if incomplete and index_weights == "auto":
-        index_weights = choose_weights(budget, log_prices, np.c_[logs[:, -1], traits])
+    design = np.column_stack([np.ones(len(table)), relative, spending, traits.values])
+    check_rank(design, ["Intercept", *price_names[:-1], total, *traits.labels])
+    recipe = {
+        "prices": price_names,
+        "price_origin": origin,
+        "index_base": base,
+        "expenditure": total,
+        "demographics": [str(name) for name in listed],
+        "levels": traits.levels,
+        "middle": middle,
+        "market": None if names.market is None else str(names.market),
+    }
     return Specification(
-        options,
-        households,
-        goods,
-        price_names[: len(goods) - incomplete],
-        names,
-        budget,
-        log_prices,
-        logs[:, -1] - origin[-1],
-        traits - middle,
-        row,
-        float(np.exp(origin[-1])),
-        index_weights if incomplete else None,
+        *(options, households, goods, price_names[: len(goods) - incomplete], traits.labels),
+        *(shares, log_prices, spending - level, traits.values - middle, row, float(np.exp(level))),
+        *(index_weights, counts, weights, markets, codes),
+        *(_read_instruments(table, names.instruments, weights), recipe),
     )

@@ -6,13 +6,31 @@ normal's precision, which must not depend on the current coefficients.
 """
 
 import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
 
-from econzoo.custom_steps.easi.kernels.system import Fit, Given, fit_system, score
 from econzoo.custom_steps.easi.problem import Problem
 from econzoo.numerics.compiling import kernel
+
+
+class Position(NamedTuple):
+    """A point, its log density and gradient, and whatever else was worked out on the way."""
+
+    theta: np.ndarray
+    value: float
+    gradient: np.ndarray
+    found: Any = None
+
+
+Density = Callable[[np.ndarray], Position]
+
+
+def factorise(precision: np.ndarray) -> np.ndarray:
+    """The lower Cholesky factor, laid out for BLAS."""
+    return np.linalg.cholesky(precision, upper=True).T
 
 
 def newton_step(factor: np.ndarray, gradient: np.ndarray) -> np.ndarray:
@@ -20,44 +38,52 @@ def newton_step(factor: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     return dtrsv(factor, dtrsv(factor, gradient, lower=1), lower=1, trans=1)
 
 
-def _decide(rng: np.random.Generator, old: Fit, new: Fit, gain: float) -> tuple[Fit, float]:
+def climb(density: Density, old: Position, factor: np.ndarray) -> Position:
+    """A Newton step, halved until it gains. It serves only to find a start."""
+    step = newton_step(factor, old.gradient)
+    tries = (density(old.theta + step / 2**halvings) for halvings in range(20))
+    return next((new for new in tries if new.value > old.value), old)
+
+
+def draw_angle(rng: np.random.Generator) -> float:
+    """A quarter turn, or now and then a short move, which escapes where that always fails."""
+    return np.pi / 2 * (10 ** (-2 * rng.random()) if rng.random() < 0.05 else 1.0)
+
+
+def _decide(
+    rng: np.random.Generator, old: Position, new: Position, gain: float
+) -> tuple[Position, float]:
     chance = 0.0 if math.isnan(gain) else math.exp(min(gain, 0.0))
     return (new if rng.random() < chance else old), chance
 
 
 def rotate(
     rng: np.random.Generator,
-    problem: Problem,
-    fit: Fit,
-    given: Given,
+    density: Density,
+    old: Position,
     factor: np.ndarray,
-    angle: float,
     steps: int,
-) -> tuple[Fit, float]:
+    held: int = 0,
+) -> tuple[Position, float]:
     """Hamiltonian Monte Carlo whose steps are exact rotations if the conditional is the normal.
 
     Kicks of tan(h/2) and drifts of sin(h) replace leapfrog's h/2 and h. A quarter turn in one
     step is the conjugate draw about a Newton step; more steps follow what the normal misses.
-    Under concavity the price effects stay put. Returns the fit and the chance of acceptance.
+    The last ``held`` coefficients stay put. Returns the position and the chance of acceptance.
     """
-    moving = np.ones(len(factor))
-    if problem.ceiling is not None:
-        moving[-len(problem.coordinates.price_directions) :] = 0.0
+    moving, angle = np.arange(len(factor)) < len(factor) - held, draw_angle(rng)
     kick, drift = math.tan(angle / steps / 2), math.sin(angle / steps)
     momentum = rng.standard_normal(moving.size) * moving
-    value, gradient = score(problem, fit, given)
-    before, new = value - momentum @ momentum / 2, fit
-    force = dtrsv(factor, gradient, lower=1) * moving
+    before, new = old.value - momentum @ momentum / 2, old
+    force = dtrsv(factor, old.gradient, lower=1) * moving
     for _ in range(steps):
         momentum += kick * force
-        theta = new.theta + drift * dtrsv(factor, momentum, lower=1, trans=1)
-        new = fit_system(problem, theta, given.exogenous)
-        value, gradient = score(problem, new, given)
-        if not np.isfinite(value):
-            return fit, 0.0
-        force = dtrsv(factor, gradient, lower=1) * moving
+        new = density(new.theta + drift * dtrsv(factor, momentum, lower=1, trans=1))
+        if not new.value > before - 1e6:  # hopeless, and the next step would overflow
+            return old, 0.0
+        force = dtrsv(factor, new.gradient, lower=1) * moving
         momentum += kick * force
-    return _decide(rng, fit, new, float(value - momentum @ momentum / 2 - before))
+    return _decide(rng, old, new, float(new.value - momentum @ momentum / 2 - before))
 
 
 @kernel(error_model="numpy")
@@ -130,18 +156,38 @@ def walk_concave(
 def update_concave(
     rng: np.random.Generator,
     problem: Problem,
-    fit: Fit,
-    given: Given,
+    density: Density,
+    old: Position,
     factor: np.ndarray,
     anchor: np.ndarray,
-) -> tuple[Fit, float]:
-    """Propose by a long walk under the normal about a Newton step from a fixed ``anchor``.
+) -> tuple[Position, float]:
+    """Propose by a long walk under a normal that touches the density at fixed price effects.
 
+    Those are the last of ``anchor``, and the other coefficients follow them as in the walk.
     Rejecting draws that are not concave would never move when the data are far from concave.
     """
-    _, gradient = score(problem, fit_system(problem, anchor, given.exogenous), given)
-    centre = anchor + newton_step(factor, gradient)
-    theta, rise = walk_concave(rng, problem, fit.theta, centre, factor, 40)
-    new = fit_system(problem, theta, given.exogenous)
-    gain = score(problem, new, given)[0] - score(problem, fit, given)[0]
-    return _decide(rng, fit, new, gain - rise)
+    count = len(problem.coordinates.price_directions)
+    change = np.zeros(len(factor))
+    change[-count:] = factor[-count:, -count:].T @ (anchor[-count:] - old.theta[-count:])
+    touch = density(old.theta + dtrsv(factor, change, lower=1, trans=1))
+    centre = touch.theta + newton_step(factor, touch.gradient)
+    theta, rise = walk_concave(rng, problem, old.theta, centre, factor, 40)
+    new = density(theta)
+    return _decide(rng, old, new, new.value - old.value - rise)
+
+
+def update(
+    rng: np.random.Generator,
+    problem: Problem,
+    density: Density,
+    old: Position,
+    factor: np.ndarray,
+    steps: int,
+    anchor: np.ndarray,
+) -> tuple[Position, float]:
+    """Move all coefficients; under concavity the price effects, which come last, move apart."""
+    if problem.ceiling is None:
+        return rotate(rng, density, old, factor, steps)
+    held = len(problem.coordinates.price_directions)
+    new, chance = rotate(rng, density, old, factor, steps, held)
+    return update_concave(rng, problem, density, new, factor, anchor)[0], chance

@@ -92,6 +92,18 @@ class Coordinates:
         return int(self.index.max()) + 1
 
     @cached_property
+    def blocks(self) -> dict[str, np.ndarray]:
+        """The entries of ``theta`` in each block, with the curves' first row apart as ``slope``."""
+        rows = {"slope": slice(0, 1)} | self.rows | {"b": slice(1, self.rows["b"].stop)}
+        return {name: np.unique(self.index[r]) for name, r in rows.items() if r.stop > r.start}
+
+    @cached_property
+    def block_of(self) -> np.ndarray:
+        """The number of the block of each entry of ``theta``."""
+        sizes = [entries.size for entries in self.blocks.values()]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @cached_property
     def price_directions(self) -> np.ndarray:
         """What a unit of each of the last entries of ``theta`` adds to A's symmetric part."""
         index, weight = self.index[self.rows["A"]], self.weight[self.rows["A"]]

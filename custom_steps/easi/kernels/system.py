@@ -1,11 +1,27 @@
 """The demand system at given coefficients: its fit, its log density and the gradient of that."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from econzoo.custom_steps.easi.kernels.coordinates import Coordinates
 from econzoo.custom_steps.easi.problem import Problem
 from econzoo.numerics.compiling import kernel
+
+
+class Households(Protocol):
+    """A whole ``Problem``, or the same arrays for some of its households."""
+
+    @property
+    def coordinates(self) -> Coordinates: ...
+    @property
+    def stone(self) -> np.ndarray: ...
+    @property
+    def prices(self) -> np.ndarray: ...
+    @property
+    def leverage(self) -> np.ndarray: ...
+    @property
+    def interacted(self) -> np.ndarray: ...
 
 
 class Fit(NamedTuple):
@@ -89,7 +105,7 @@ def _add_utility(
     return powers, denominator, tilt, bend
 
 
-def fit_system(problem: Problem, theta: np.ndarray, exogenous: np.ndarray) -> Fit:
+def fit_system(problem: Households, theta: np.ndarray, exogenous: np.ndarray) -> Fit:
     """y = (x - p'w + p'Ap/2) / (1 - p'Bp/2), and the mean of the latent shares at that y."""
     frame = problem.coordinates
     table, rows = frame.table(theta), frame.rows
@@ -167,25 +183,31 @@ def _follow_routes(
     return curve, in_slope, forms
 
 
-def score(problem: Problem, fit: Fit, given: Given) -> tuple[float, np.ndarray]:
-    """The log conditional density of theta, up to a constant, and its gradient.
+def likelihood_gradient(
+    problem: Households, fit: Fit, exogenous: np.ndarray, volume: np.ndarray, pull: np.ndarray
+) -> np.ndarray:
+    """The gradient in theta, where ``pull`` is that in the mean and ``volume`` is s + tilt.
 
-    It is -|theta|^2/2 - sum(error' pull)/2 + sum(log(s + tilt)). The gradient follows each of
-    the routes from A and B: through the mean, through y, and through the Jacobian.
+    It follows each of the routes from A and B: through the mean, through y, and through the
+    Jacobian.
     """
     frame = problem.coordinates
-    volume = given.stretch + fit.tilt
-    if not (fit.denominator.min() > 0 and volume.min() > 0):
-        return -np.inf, np.zeros(frame.size)
-    errors = given.latent - fit.mean
-    pull = _weigh(errors, given.labels, given.precisions, problem.base.kappa)
-    value = np.log(volume).sum() - 0.5 * (np.vdot(errors, pull) + fit.theta @ fit.theta)
-
     curve, in_slope, forms = _follow_routes(fit, problem.prices, problem.leverage, volume, pull)
-    parts = [frame.polynomials @ curve, problem.interacted @ in_slope.T, given.exogenous @ pull.T]
+    parts = [frame.polynomials @ curve, problem.interacted @ in_slope.T, exogenous @ pull.T]
     table = np.concatenate(parts)
     table[frame.rows["A"]] += forms[0]
     if frame.has("B"):
         table[frame.rows["B"]] += forms[1]
-    gradient = np.bincount(frame.index.ravel(), (table * frame.weight).ravel(), frame.size)
+    return np.bincount(frame.index.ravel(), (table * frame.weight).ravel(), frame.size)
+
+
+def score(problem: Problem, fit: Fit, given: Given) -> tuple[float, np.ndarray]:
+    """-|theta|^2/2 - sum(error' pull)/2 + sum(log(s + tilt)), and its gradient."""
+    volume = given.stretch + fit.tilt
+    if not (fit.denominator.min() > 0 and volume.min() > 0):
+        return -np.inf, np.zeros(fit.theta.size)
+    errors = given.latent - fit.mean
+    pull = _weigh(errors, given.labels, given.precisions, problem.base.kappa)
+    value = np.log(volume).sum() - 0.5 * (np.vdot(errors, pull) + fit.theta @ fit.theta)
+    gradient = likelihood_gradient(problem, fit, given.exogenous, volume, pull)
     return float(value), gradient - fit.theta

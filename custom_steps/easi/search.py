@@ -1,0 +1,127 @@
+"""Where a chain with own slopes begins.
+
+A large survey's partitions are many modes, between which a chain seldom passes. So several short
+chains compete, and the worse half is dropped at each round (Jamieson and Talwalkar 2016).
+"""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from econzoo.custom_steps.easi.chain import Chain, Survey
+from econzoo.custom_steps.easi.kernels.system import fit_system
+from econzoo.custom_steps.easi.problem import Problem
+
+# With fewer free shares than this, chains pass between partitions by themselves.
+_FEWEST_SHARES = 10_000
+# The search looks at no more households than this.
+_MOST_HOUSEHOLDS = 10_000
+# How many chains run in each round, and for how many sweeps.
+_ROUNDS = ((12, 60), (6, 60), (3, 100))
+_CLIMB = (None, None)
+
+
+def _branch(chain: Chain, rng: np.random.Generator) -> Chain:
+    """A copy that draws from another generator."""
+    other = copy.copy(chain)
+    other.rng, other.labels, other.shortfall = rng, chain.labels.copy(), chain.shortfall.copy()
+    return other
+
+
+def one_cluster(survey: Survey, rng: np.random.Generator) -> Chain:
+    """A chain near the mode of one normal, of which every cluster is a copy."""
+    chain = Chain(survey, rng)
+    for _ in range(5):
+        chain.move_parameters(_CLIMB)
+        for each in (chain.thetas, chain.means, chain.roots):
+            each[:] = each[0]
+        chain.linearise()
+        chain.move_households()
+        chain.labels[:] = 0
+    return chain
+
+
+def scatter(pooled: Chain, rng: np.random.Generator) -> Chain:
+    """Split one cluster by the direction of its errors, and fit the parts."""
+    chain = _branch(pooled, rng)
+    [group], count = chain.groups(), len(chain.thetas)
+    fitted = fit_system(group, chain.thetas[0], group.exogenous).mean + chain.means[0][:, None]
+    white = np.linalg.solve(chain.roots[0], chain.standard_errors(group, group.latent - fitted))
+    centres = white[:, rng.integers(white.shape[1], size=count)]
+    # One coordinate has only two directions.
+    centres = centres / np.linalg.norm(centres, axis=0) ** (len(white) > 1)
+    chain.labels = np.argmax(white.T @ centres - (centres**2).sum(axis=0) / 2, axis=1)
+    for _ in range(4):
+        chain.move_parameters(_CLIMB)
+        chain.move_households()
+    return chain
+
+
+def _run(chain: Chain, sweeps: int) -> float:
+    """Returns the mean log-likelihood of the later sweeps."""
+    factor, found = None, []
+    for sweep in range(sweeps):
+        factor, _ = chain.move_parameters((3, 2), factor if sweep % 10 else None)
+        found.append(chain.move_households())
+    return float(np.mean(found[-25:]))
+
+
+def _some_households(problem: Problem, rows: np.ndarray) -> Problem:
+    own, markets = problem.own, problem.markets
+    assert own is not None
+    by_row = {name: getattr(problem, name)[rows] for name in ("shares", "log_prices", "stone")}
+    names = ("demographics", "responses", "instruments")
+    return replace(
+        problem,
+        **by_row,
+        **{name: getattr(problem, name).take(rows, 1) for name in names},
+        own=own._replace(
+            weights=np.full(rows.size, 1 / rows.size),
+            relative=own.relative.take(rows, 1),
+            terms=own.terms.take(rows, 1),
+        ),
+        markets=markets and markets._replace(codes=markets.codes[rows]),
+    )
+
+
+def worth_searching(problem: Problem) -> bool:
+    """Whether chains would stay in the partition in which they begin."""
+    size, n_goods = problem.shares.shape
+    return problem.own is not None and size * (n_goods - 1) >= _FEWEST_SHARES
+
+
+def search(survey: Survey, rng: np.random.Generator) -> Chain:
+    """The chain that reaches the highest likelihood."""
+    part = survey
+    if survey.size > _MOST_HOUSEHOLDS:
+        rows = np.sort(rng.choice(survey.size, _MOST_HOUSEHOLDS, replace=False))
+        part = Survey(_some_households(survey.problem, rows))
+    pooled = one_cluster(part, rng)
+    chains = [scatter(pooled, rng) for _ in range(_ROUNDS[0][0])]
+    for count, sweeps in _ROUNDS:
+        chains = sorted(chains[:count], key=lambda chain: -_run(chain, sweeps))
+    best = chains[0]
+    if part is survey:
+        return best
+    whole = Chain(survey, rng)
+    for name in ("thetas", "means", "roots", "variances", "effects", "market_covariance"):
+        setattr(whole, name, getattr(best, name))
+    whole.set_spread(best.spread)
+    whole.labels = rng.choice(len(best.thetas), survey.size, p=best.sizes / part.size)
+    whole.linearise()
+    for _ in range(3):
+        whole.move_households()
+        whole.move_parameters(_CLIMB)
+    return whole
+
+
+def disperse(found: Chain, rng: np.random.Generator) -> Chain:
+    """A start about the chain that was found: a fifth of the households change places."""
+    chain = _branch(found, rng)
+    moved = np.flatnonzero(rng.random(chain.labels.size) < 0.2)
+    chain.labels[moved] = rng.permutation(chain.labels[moved])
+    for _ in range(3):
+        chain.move_parameters(_CLIMB)
+        chain.move_households()
+    return chain

@@ -1,0 +1,92 @@
+"""Households of a fit: who they are, and their tastes in one draw."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from econzoo.models.easi_demand.own_likelihood import scale_errors
+from econzoo.models.easi_demand.scaling import Spread
+from econzoo.models.easi_demand.solve import System
+
+
+class Households(NamedTuple):
+    """Some households. ``labels`` is None for a single one, which gets no dimension.
+
+    ``rows`` are their positions in the table, and -1 for a reference household outside it, as
+    ``markets`` is for none. ``zeros`` counts from 1 along the variable ``shortfall``, and is 0 for
+    a good that is bought.
+    """
+
+    labels: pd.Index | None
+    rows: np.ndarray
+    shares: np.ndarray
+    prices: np.ndarray
+    spending: np.ndarray
+    traits: np.ndarray
+    zeros: np.ndarray
+    weights: np.ndarray
+    markets: np.ndarray
+
+    def take(self, places: np.ndarray) -> "Households":
+        """Some of them, without their labels."""
+        return Households(None, *(part.take(places, axis=0) for part in self[1:]))
+
+
+class Drift(NamedTuple):
+    """How households' errors change in size when their prices, means or demographics do.
+
+    ``taken`` are the shares in which each takes back what its errors fail to add up to.
+    """
+
+    spread: Spread
+    coefficients: np.ndarray
+    logs: np.ndarray
+    taken: np.ndarray
+
+    @classmethod
+    def of(cls, spread: Spread, coefficients: np.ndarray, chosen: Households) -> "Drift":
+        """That of these households as they are."""
+        logs = spread.logs(coefficients, chosen.prices, chosen.spending, chosen.traits)
+        taken = spread.shares * np.exp(logs)
+        return cls(spread, coefficients, logs, taken / taken.sum(axis=1, keepdims=True))
+
+    def moved(self, errors: np.ndarray, prices: Any, spending: Any, traits: Any) -> np.ndarray:
+        """What the errors become at other prices, expenditure and demographics."""
+        logs = self.spread.logs(self.coefficients, prices, spending, traits)
+        return scale_errors(errors, np.exp(logs - self.logs), self.taken)
+
+    def derivatives(self, errors: np.ndarray) -> np.ndarray:
+        """Those of the errors, in log prices, log expenditure and demographics along a last axis."""
+        by_price, by_spending, shares = *self.coefficients[:2], self.spread.shares
+        rates = [np.diag(by_price) - np.outer(by_price + by_spending, shares), by_spending]
+        if len(self.spread.centres):
+            rates.append((self.spread.whitener @ self.coefficients[2:]).T)
+        logs = np.column_stack(rates)
+        return errors[:, :, None] * logs - self.taken[:, :, None] * (errors @ logs)[:, None]
+
+
+class State(NamedTuple):
+    """Households with one cost function in one draw: their system, their y and their s.
+
+    The system's level holds their ``tastes``. Those are the intercept, what the market and the
+    first stage add, and the ``errors``, which alone follow the ``drift``.
+    """
+
+    households: Households
+    blocks: dict[str, np.ndarray]
+    system: System
+    utility: np.ndarray
+    stretch: np.ndarray
+    tastes: np.ndarray
+    errors: np.ndarray
+    drift: Drift | None
+
+    def take(self, places: np.ndarray) -> "State":
+        """Some of the households."""
+        system, drift = self.system, self.drift
+        if drift is not None:
+            drift = drift._replace(logs=drift.logs[places], taken=drift.taken[places])
+        system = System(system.b, *(part[places] for part in system[1:]))
+        rest = (self.utility[places], self.stretch[places], self.tastes[places], self.errors[places])
+        return State(self.households.take(places), self.blocks, system, *rest, drift)

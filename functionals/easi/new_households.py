@@ -1,0 +1,86 @@
+"""Households that were not in the survey, with tastes borrowed from those who were."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from econzoo.data.labels import first_few, label_key, storable
+from econzoo.data.tables import label_column, numeric_column, read_table
+from econzoo.functionals.easi.fitted import Fitted
+from econzoo.functionals.easi.households import Households
+from econzoo.models.easi_demand.columns import read_logs
+from econzoo.models.easi_demand.solve import build_system
+
+
+def _places(values: np.ndarray, levels: Any) -> np.ndarray:
+    """The position of each value among the levels, or -1."""
+    loosely = {str(label_key(level)): place for place, level in enumerate(levels)}
+    exactly = {str(level): place for place, level in enumerate(levels)}
+    return np.array([exactly.get(str(v), loosely.get(str(label_key(v)), -1)) for v in values])
+
+
+def read_households(fitted: Fitted, data: Any) -> Households:
+    """Read a table as the factory read the survey. Their shares are the reference household's."""
+    if (recipe := fitted.settings.get("recipe")) is None:
+        raise ValueError("This fit is too old to know its columns. Fit again to use data=.")
+    table = read_table(data)
+    labels, size = storable(list(table.index)), len(table)
+    table.columns = table.columns.map(str)
+    if labels.has_duplicates:
+        raise ValueError("The new households' index repeats a label. Use reset_index().")
+    shares = np.tile(fitted.settings["reference_shares"], (size, 1))
+    prices = np.column_stack([read_logs(table, name) for name in recipe["prices"]])
+    origin, kind = np.array(recipe["price_origin"]), fitted.settings["index_weights"]
+    if kind == "own":
+        prices[:, -1] -= recipe["index_base"] + shares[0] @ origin
+        prices[:, :-1] -= origin[:-1]
+    else:
+        prices -= origin
+    if kind is not None:
+        prices[:, -1] = (prices[:, -1] - prices[:, :-1] @ shares[0, :-1]) / shares[0, -1]
+    spending = read_logs(table, recipe["expenditure"])
+    spending -= np.log(fitted.settings["reference_expenditure"])
+    traits = [np.zeros((size, 0))]
+    for name, levels in zip(recipe["demographics"], recipe["levels"], strict=True):
+        if levels is None:
+            traits.append(numeric_column(table, name))
+            continue
+        places = _places(values := label_column(table, name), levels)
+        if (places < 0).any():
+            raise ValueError(
+                f"Column {name!r} has {first_few(pd.unique(values[places < 0]))}, and the survey "
+                f"has only {first_few(levels, 12)}."
+            )
+        traits.append(np.eye(len(levels))[places, 1:])
+    markets = np.full(size, -1)
+    if recipe["market"] is not None:
+        known = fitted.result.constants.indexes["market"]
+        markets = _places(label_column(table, recipe["market"]), known)
+    columns = (shares, prices, spending, np.column_stack(traits) - recipe["middle"])
+    return Households(labels, np.full(size, -1), *columns, 0 * shares, np.ones(size), markets)
+
+
+def draw_shares(
+    rng: np.random.Generator, fitted: Fitted, draw: int, new: Households, change: np.ndarray
+) -> np.ndarray:
+    """Each takes the cluster and the standard error of a surveyed household picked at random.
+
+    A market that the survey lacks gets a new effect, which its households do not share.
+    """
+    picks = rng.choice(len(fitted.labels), new.rows.size, p=fitted.weights / fitted.weights.sum())
+    donors = fitted.everyone.take(picks)
+    shift = np.zeros(new.shares.shape) + fitted.market_effects(draw, new.markets)
+    if "market" in fitted.settings["dim_sizes"]:
+        root = fitted.frame.basis @ np.linalg.cholesky(fitted["market_cov"][draw])
+        shift += rng.standard_normal((len(shift), root.shape[1])) @ root.T * (new.markets < 0)[:, None]
+    shift -= fitted.market_effects(draw, donors.markets)
+    shares = np.empty(shift.shape)
+    for places, state in fitted.states(draw, donors):
+        own = (new.prices[places] + change[places], new.spending[places], new.traits[places])
+        tastes = state.tastes + shift[places]
+        if state.drift is not None:
+            tastes += state.drift.moved(state.errors, *own) - state.errors
+        system = build_system(state.blocks, *own)
+        shares[places] = system._replace(level=system.level + tastes).solve()[0]
+    return shares

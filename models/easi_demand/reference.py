@@ -1,0 +1,54 @@
+"""The reference household: where it stands among the others, and what households like it buy."""
+
+import numpy as np
+
+# Standard deviations of log expenditure: the width of the normal kernel that says who is alike.
+_BANDWIDTH = 0.75
+
+
+def weighted_median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The median of each column, as if each row were repeated in proportion to its weight."""
+    order = np.argsort(values, axis=0)
+    ordered, below = np.take_along_axis(values, order, 0), np.cumsum(weights[order], axis=0)
+    places = [(below < weights.sum() * half).sum(axis=0)[None] for half in (0.5 - 1e-12, 0.5 + 1e-12)]
+    low, high = (np.take_along_axis(ordered, np.array(place), 0)[0] for place in places)
+    return (low + high) / 2
+
+
+def _log_linear_intercept(share: np.ndarray, design: np.ndarray, weights: np.ndarray) -> float:
+    """By Poisson quasi-likelihood, with a ridge worth a household or two."""
+    mean = weights @ share / weights.sum()
+    ridge = np.append(0.0, np.full(design.shape[1] - 1, 2.0))
+    slopes, relative = np.zeros(design.shape[1]), share / mean
+    for _ in range(100):
+        fitted = np.exp(design @ slopes)
+        curvature = (design.T * (weights * fitted)) @ design + np.diag(ridge)
+        step = np.linalg.solve(curvature, design.T @ (weights * (relative - fitted)) - ridge * slopes)
+        if (reach := np.abs(design @ step).max()) < 1e-10:
+            break
+        slopes += step / max(reach, 1.0)
+    return float(mean * np.exp(slopes[0]))
+
+
+def shares_at_origin(
+    shares: np.ndarray,
+    prices: np.ndarray,
+    spending: np.ndarray,
+    traits: np.ndarray,
+    weights: np.ndarray,
+) -> np.ndarray:
+    """The mean shares where log prices, log expenditure and the demographics are all zero.
+
+    They come from a local regression with a log link, so that none is zero. An origin outside
+    the data is first moved to their edge.
+    """
+    real = spending - prices @ (weights @ shares) / weights.sum()
+    relative = prices - prices.mean(axis=1, keepdims=True)
+    columns = np.column_stack([real, relative, traits])
+    columns -= np.clip(0.0, columns.min(axis=0), columns.max(axis=0))
+    columns /= columns.std(axis=0)
+    design = np.column_stack([np.ones(len(real)), columns[:, 0] ** 2, columns])
+    # The floor leaves some weight on a good that only unlike households buy.
+    near = weights / weights.mean() * np.exp(-0.5 * (columns[:, 0] / _BANDWIDTH) ** 2) + 1e-9
+    fitted = np.array([_log_linear_intercept(share, design, near) for share in shares.T])
+    return fitted / fitted.sum()
