@@ -13,6 +13,7 @@ from econzoo.custom_steps.easi.kernels.clusters import CHUNK, Conditional, Membe
 from econzoo.custom_steps.easi.kernels.coefficients import Position
 from econzoo.custom_steps.easi.kernels.hierarchy import (
     draw_concentration,
+    draw_departures,
     draw_log_weights,
     draw_market_covariance,
     draw_variances,
@@ -48,8 +49,8 @@ class Chain:
     ----------
     thetas, means, roots : numpy.ndarray
         Each cluster's coefficients, its intercept, and a root of its errors' covariance.
-    variances : numpy.ndarray
-        Of the clusters' coefficients about their average, by block.
+    variances, multipliers : numpy.ndarray
+        By block and by cluster. Their product is the variance of a cluster's departure.
     anchor, utility : numpy.ndarray
         The average coefficients and the y about which the system is linearised.
     """
@@ -63,6 +64,7 @@ class Chain:
         self.thetas, self.means = np.zeros((count, frame.size)), np.zeros((count, width))
         self.roots = np.tile(np.linalg.cholesky(problem.base.scale), (count, 1, 1))
         self.variances, self.concentration = np.full(len(frame.blocks), 0.05), 1.0
+        self.multipliers = np.ones(count)
         self.effects = np.zeros((markets.size if markets else 0, width))
         self.market_covariance = markets.scale / 10 if markets else np.eye(width)
         self.market_multiplier = 0.1
@@ -162,8 +164,8 @@ class Chain:
         precisions = inverses.mT @ inverses
         forms = self.survey.standardiser.T @ precisions @ self.survey.standardiser
         market = np.linalg.inv(self.market_covariance) if problem.markets else None
-        variances = self.variances[problem.coordinates.block_of]
-        return Conditional(problem, groups, self.portions, variances, precisions, forms, market)
+        variances = (self.variances[problem.coordinates.block_of], self.multipliers)
+        return Conditional(problem, groups, self.portions, *variances, precisions, forms, market)
 
     def factor(self, density: Conditional) -> np.ndarray:
         """The Cholesky factor of the precision of the linearised system."""
@@ -188,8 +190,9 @@ class Chain:
             )
         self.thetas, self.means = density.unpack(new.theta)
         if problem.own is not None and steps is not None:
-            given = (self.thetas, problem.coordinates.block_of, *problem.own.variance_prior)
-            self.variances = draw_variances(rng, *given)
+            departures = draw_departures(rng, self.thetas, density.variances, self.multipliers)
+            given = (problem.coordinates.block_of, self.multipliers, problem.own.variance_prior)
+            self.variances, self.multipliers = draw_variances(rng, departures, *given)
         if problem.markets is None:
             return new.found, chance
         noise = np.einsum("mka,mk->ma", density.market_roots, rng.normal(size=self.effects.shape))

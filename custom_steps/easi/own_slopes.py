@@ -9,6 +9,7 @@ from econzoo.custom_steps.easi import search
 from econzoo.custom_steps.easi.chain import Chain, Survey
 from econzoo.custom_steps.easi.gibbs import EASIGibbs
 from econzoo.custom_steps.easi.kernels.coordinates import UNIT
+from econzoo.custom_steps.easi.kernels.hierarchy import draw_departures
 from econzoo.custom_steps.easi.kernels.tuning import OwnTuning
 from econzoo.custom_steps.hooks.base import Stats
 from econzoo.custom_steps.hooks.fused import Values
@@ -56,8 +57,9 @@ class OwnSlopesGibbs(EASIGibbs):
             chain.labels = np.array(values["cluster"], np.int64)
             chain.concentration = float(values["concentration"])
             chain.variances = np.array(values["slope_variance"], float)
-            spreads = np.sqrt(chain.variances)[problem.coordinates.block_of]
-            apart = values["deviations"] * spreads / UNIT
+            chain.multipliers = np.array(values["slope_multiplier"], float)
+            variances = np.outer(chain.multipliers, chain.variances[problem.coordinates.block_of])
+            apart = values["deviations"] * np.sqrt(variances) / UNIT
             chain.thetas = chain.thetas + apart - chain.portions @ apart
             chain.set_spread(values["spread"] / UNIT)
         chain.means, chain.roots = np.array(means, float), np.linalg.cholesky(covariances)
@@ -111,9 +113,9 @@ class OwnSlopesGibbs(EASIGibbs):
             }
         if problem.own is None:
             return values | {"taste_mean": parts[0, 0], "taste_cov": parts[0, 1:]}
-        # The deviations' own mean enters nothing, so it comes from its prior.
-        deviations = (thetas - thetas.mean(axis=0)) / np.sqrt(chain.variances)[frame.block_of]
-        deviations += self.rng.standard_normal(frame.size) / np.sqrt(len(thetas))
+        variances, multipliers = chain.variances[frame.block_of], chain.multipliers[order]
+        deviations = draw_departures(self.rng, thetas, variances, multipliers)
+        deviations /= np.sqrt(np.outer(multipliers, variances))
         return (
             values
             | {f"cluster_{name}": each for name, each in own.items()}
@@ -126,6 +128,7 @@ class OwnSlopesGibbs(EASIGibbs):
                 "cluster_cov": parts[:, 1:],
                 "deviations": UNIT * deviations,
                 "slope_variance": chain.variances,
+                "slope_multiplier": multipliers,
                 "spread": UNIT * chain.spread,
             }
         )

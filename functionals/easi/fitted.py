@@ -170,7 +170,8 @@ class Fitted:
         """What each of the first stage's errors adds to a cluster's latent shares."""
         frame, theta = self.frame, self["coefficients"][draw] / UNIT
         if self.spread is not None:
-            apart = self["deviations"][draw] * np.sqrt(self["slope_variance"][draw])[frame.block_of]
+            variances = np.outer(self["slope_multiplier"][draw], self["slope_variance"][draw])
+            apart = self["deviations"][draw] * np.sqrt(variances[:, frame.block_of])
             portions = np.bincount(self["cluster"][draw].astype(int), self.weights, len(apart))
             theta = theta + (apart[cluster] - portions @ apart / portions.sum()) / UNIT
         return frame.table(theta)[frame.rows["controls"]] @ frame.basis.T

@@ -30,7 +30,7 @@ DIMS = {
 # In the sampler's own coordinates, or tied to labels, and of no use in a published table.
 INTERNAL = [
     *("coefficients", "components", "shortfall", "first_stage", "taste_mean", "taste_cov"),
-    *("deviations", "slope_variance", "spread", "cluster_mean", "cluster_cov"),
+    *("deviations", "slope_variance", "slope_multiplier", "spread", "cluster_mean", "cluster_cov"),
     *("market_tastes", "market_cov", "market_multiplier", "market_effect"),
     *(f"cluster_{name}" for name in DIMS),
 ]
@@ -214,11 +214,14 @@ def _own_slopes(spec: Specification, problem: Problem, given: _Inputs) -> tuple[
     components = pt.concatenate([means[:, None], covariances], axis=1)
     pm.Deterministic("components", components, dims=("component", "moment", "contrast"))
     variances = pm.InverseGamma("slope_variance", *own.variance_prior, dims="coefficient_block")
+    shape = own.variance_prior[0]
+    multipliers = pm.InverseGamma("slope_multiplier", shape, shape, dims="component")
     # These two are in hundredths, like the coefficients and for the same reason.
     deviations = pm.Normal("deviations", 0.0, UNIT, dims=("component", "coefficient")) / UNIT
     spread = pm.Normal("spread", 0.0, UNIT * own.spread.scale, dims=("spread_term", "good")) / UNIT
 
-    apart = (deviations - portions @ deviations) * pt.sqrt(variances)[frame.block_of]
+    apart = deviations * pt.sqrt(multipliers[:, None] * variances[frame.block_of])
+    apart -= portions @ apart
     average, gaps = _named_blocks(problem, given.theta, portions @ means), frame.natural(apart)
     intercepts = gaps["b"][:, 0] + (means - portions @ means) @ frame.basis.T
     gaps["b"] = pt.set_subtensor(gaps["b"][:, 0], intercepts)

@@ -68,8 +68,8 @@ class Conditional:
     ----------
     portions : numpy.ndarray
         Each cluster's part in the average.
-    variances : numpy.ndarray
-        Of the contrasts, for each coefficient.
+    variances, multipliers : numpy.ndarray
+        By coefficient and by cluster. Their product is the variance of a cluster's departure.
     precisions, forms : numpy.ndarray
         Of each cluster's standard errors: in coordinates, and as a form in gaps over their scales.
     market_precision : numpy.ndarray or None
@@ -80,6 +80,7 @@ class Conditional:
     groups: list[Members]
     portions: np.ndarray
     variances: np.ndarray
+    multipliers: np.ndarray
     precisions: np.ndarray
     forms: np.ndarray
     market_precision: np.ndarray | None
@@ -87,6 +88,11 @@ class Conditional:
     @cached_property
     def _contrasts(self) -> np.ndarray:
         return helmert(len(self.portions))
+
+    @cached_property
+    def _ties(self) -> np.ndarray:
+        """The prior precision of the contrasts, for a coefficient of unit variance."""
+        return np.linalg.inv(self._contrasts * self.multipliers @ self._contrasts.T)
 
     @cached_property
     def _mixing(self) -> np.ndarray:
@@ -150,7 +156,7 @@ class Conditional:
         if not all(part.min() > 0 for part in [*volumes, *(fit.denominator for fit in fits)]):
             return Position(point, -np.inf, np.zeros(point.size), found)
 
-        by_free = -np.vstack([free[:-1] / self.variances, free[-1]])
+        by_free = -np.vstack([self._ties @ free[:-1] / self.variances, free[-1]])
         by_means = -self.problem.base.kappa * np.einsum("kab,kb->ka", self.precisions, means)
         value = 0.5 * (np.vdot(free, by_free) + np.vdot(means, by_means))
         if self.market_precision is not None:
@@ -205,8 +211,9 @@ class Conditional:
         means = [slice(middle + k * width, middle + (k + 1) * width) for k in range(count)]
 
         precision = np.zeros((total, total))
-        diagonal = np.r_[np.tile(1 / self.variances, count - 1), np.zeros(count * width)]
-        precision.flat[:: total + 1] = np.append(diagonal, np.ones(size))
+        entries = np.arange(middle).reshape(count - 1, size)
+        precision[entries[:, None], entries] = self._ties[:, :, None] / self.variances
+        precision[-size:, -size:] = np.eye(size)
         for span, each in zip(means, self.precisions, strict=True):
             precision[span, span] = self.problem.base.kappa * each
         slopes = np.zeros((count, size, size))
