@@ -4,6 +4,8 @@ One normal with market effects is the case of one cluster, whose spread is const
 """
 
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
@@ -19,7 +21,7 @@ from econzoo.custom_steps.easi.kernels.hierarchy import (
     draw_variances,
 )
 from econzoo.custom_steps.easi.kernels.latent import FIRST_STAGE_SD
-from econzoo.custom_steps.easi.kernels.spread import spread_precision, spread_score, term_products
+from econzoo.custom_steps.easi.kernels.spread import spread_precision, spread_score
 from econzoo.custom_steps.easi.kernels.system import fit_system
 from econzoo.custom_steps.easi.problem import Problem
 from econzoo.custom_steps.kernels.mixture.components import Moments, draw_roots
@@ -36,10 +38,8 @@ class Survey:
         self.observed = frame.inverse @ (problem.shares - frame.origin).T
         self.growth = frame.inverse @ problem.shares.T
         self.weights = np.full(self.size, 1 / self.size) if own is None else own.weights
-        typical = frame.origin if own is None else own.spread.shares
+        self.typical = typical = frame.origin if own is None else own.spread.shares
         self.standardiser = frame.inverse @ (np.eye(n_goods) - typical[:, None])
-        if own is not None:
-            self.products = term_products(own.relative, own.terms)
 
 
 class Chain:
@@ -69,15 +69,18 @@ class Chain:
         self.market_covariance = markets.scale / 10 if markets else np.eye(width)
         self.market_multiplier = 0.1
         self.anchor, self.utility = np.zeros(frame.size), problem.stone
-        self.set_spread(np.zeros(problem.own.spread.shape if problem.own else 0))
+        self.set_spread(np.zeros((count, *problem.own.spread.shape) if problem.own else 0))
         self.set_first_stage(problem.instruments @ problem.responses.T / survey.size)
 
     def set_spread(self, spread: np.ndarray) -> None:
-        """Set the coefficients of the errors' spread."""
+        """Set the coefficients of each cluster's spread."""
         self.spread, own = spread, self.problem.own
-        self.shrink = np.ones(self.problem.shares.shape[::-1])
-        if own is not None:
-            self.shrink = np.exp(-spread[0][:, None] * own.relative - spread[1:].T @ own.terms)
+        if own is None:
+            self.shrink = np.ones((1, *self.problem.shares.shape[::-1]))
+        else:
+            logs = spread[:, 0, :, None] * own.relative + spread[:, 1:].mT @ own.terms
+            # An empty cluster's coefficients come from the prior, and an outlier could overflow.
+            self.shrink = np.exp(-np.clip(logs, -30.0, 30.0))
 
     def set_first_stage(self, first_stage: np.ndarray) -> None:
         """Set the first stage's coefficients."""
@@ -131,32 +134,28 @@ class Chain:
         for k in range(count):
             fit = fit_system(problem, self.thetas[k], self.exogenous)
             gaps = frame.basis @ (observed - fit.mean - self.means[k][:, None])
-            np.matmul(whiteners[k], gaps * self.shrink, out=white[k])
+            np.matmul(whiteners[k], gaps * self.shrink[k], out=white[k])
             tilt[k] = np.where(fit.denominator > 0, fit.tilt, -np.inf)
         slacks = np.zeros((count, 0, 0))
         if problem.ceiling is not None:
             directions = frame.price_directions
             slacks = problem.ceiling - np.tensordot(self.thetas[:, -len(directions) :], directions, 1)
-        total = allocate(
+        volumes = np.log(survey.typical @ (1 / self.shrink) * self.shrink.prod(axis=1))
+        return allocate(
             self.rng,
-            *(self.labels, self.shortfall, survey.first_zero, survey.unbought),
-            *(problem.shares, self.shrink, Candidates(white, tilt, whiteners, log_odds)),
+            *(self.labels, self.shortfall, survey.first_zero, survey.unbought, problem.shares),
+            Candidates(white, tilt, self.shrink, whiteners, log_odds[:, None] + volumes),
             Average(survey.weights, self.portions, self.thetas @ self.thetas.T, slacks),
         )
-        if problem.own is None:
-            return total
-        inside = np.log(problem.own.spread.shares @ (1 / self.shrink))
-        return total + inside.sum() + np.log(self.shrink).sum()
 
     def groups(self) -> list[Members]:
         """The clusters' members, with their latent shares."""
         survey, frame = self.survey, self.problem.coordinates
-        below = np.zeros(self.shrink.shape)
+        below = np.zeros(self.shrink.shape[1:])
         below[survey.unbought, survey.households] = self.shortfall
         total = below.sum(axis=0)
         latent = survey.observed + survey.growth * total - frame.inverse @ below
-        columns = (self.exogenous, latent, 1.0 + total, self.shrink)
-        return gather(self.problem, self.labels, len(self.thetas), *columns)
+        return gather(self.problem, self.labels, self.shrink, self.exogenous, latent, 1.0 + total)
 
     def conditional(self, groups: list[Members]) -> Conditional:
         """The conditional of the coefficients and intercepts."""
@@ -223,27 +222,28 @@ class Chain:
         """Update the spread's coefficients, or climb; returns the chance of acceptance."""
         if (own := self.problem.own) is None:
             return 1.0
-        basis = self.problem.coordinates.basis
-        whiteners = np.linalg.solve(self.roots, self.survey.standardiser[None])
-        forms, wide = whiteners.mT @ whiteners, basis @ self.roots
-        given = [
-            (own.relative.take(g.rows, 1), own.terms.take(g.rows, 1), basis @ e, forms[g.label])
-            for g, e in zip(groups, errors, strict=True)
-        ]
+        basis, chance = self.problem.coordinates.basis, 0.0
+        spread = own.spread.scale * self.rng.standard_normal(self.spread.shape)  # for the empty
+        for group, each in zip(groups, errors, strict=True):
+            root, rows = self.roots[group.label], group.rows
+            whitener, wide = np.linalg.solve(root, self.survey.standardiser), basis @ root
+            columns = (own.relative.take(rows, 1), own.terms.take(rows, 1), basis @ each)
+            given = (columns, whitener.T @ whitener)
 
-        def density(flat: np.ndarray) -> Position:
-            with np.errstate(all="ignore"):  # a wild proposal is rejected
-                value, gradient = spread_score(own.spread, flat.reshape(own.spread.shape), given)
-            return Position(flat, value, gradient.ravel())
+            def density(flat: np.ndarray, given: Any = given) -> Position:
+                with np.errstate(all="ignore"):  # a wild proposal is rejected
+                    value, gradient = spread_score(own.spread, flat.reshape(spread[0].shape), *given)
+                return Position(flat, value, gradient.ravel())
 
-        moments = (self.survey.products, self.sizes, forms, wide @ wide.mT)
-        factor = coefficients.factorise(spread_precision(own.spread, *moments))
-        old = density(self.spread.ravel())
-        if steps is None:
-            new, chance = coefficients.climb(density, old, factor), 1.0
-        else:
-            new, chance = coefficients.rotate(self.rng, density, old, factor, steps)
-        self.set_spread(new.theta.reshape(own.spread.shape))
+            factor = coefficients.factorise(spread_precision(own.spread, *given, wide @ wide.T))
+            old = density(self.spread[group.label].ravel())
+            if steps is None:
+                new = coefficients.climb(density, old, factor)
+            else:
+                new, accepted = coefficients.rotate(self.rng, density, old, factor, steps)
+                chance += accepted / len(groups)
+            spread[group.label] = new.theta.reshape(spread[0].shape)
+        self.set_spread(spread)
         return chance
 
     def first_stage_conditional(self) -> tuple[np.ndarray, np.ndarray]:

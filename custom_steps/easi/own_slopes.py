@@ -129,6 +129,6 @@ class OwnSlopesGibbs(EASIGibbs):
                 "deviations": UNIT * deviations,
                 "slope_variance": chain.variances,
                 "slope_multiplier": multipliers,
-                "spread": UNIT * chain.spread,
+                "spread": UNIT * chain.spread[order],
             }
         )

@@ -36,6 +36,7 @@ def one_cluster(survey: Survey, rng: np.random.Generator) -> Chain:
         chain.move_parameters(_CLIMB)
         for each in (chain.thetas, chain.means, chain.roots):
             each[:] = each[0]
+        chain.set_spread(np.broadcast_to(chain.spread[:1], chain.spread.shape))
         chain.linearise()
         chain.move_households()
         chain.labels[:] = 0

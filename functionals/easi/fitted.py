@@ -204,7 +204,7 @@ class Fitted:
         if cluster is not None:
             errors -= self.control_effects(draw, cluster, chosen.rows)
         if cluster is not None and self.spread is not None:
-            drift = Drift.of(self.spread, self["spread"][draw] / UNIT, chosen)
+            drift = Drift.of(self.spread, self["spread"][draw, cluster] / UNIT, chosen)
         system = system._replace(level=system.level + tastes)
         return State(chosen, blocks, system, utility, stretch, tastes, errors, drift)
 

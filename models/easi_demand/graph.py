@@ -218,7 +218,7 @@ def _own_slopes(spec: Specification, problem: Problem, given: _Inputs) -> tuple[
     multipliers = pm.InverseGamma("slope_multiplier", shape, shape, dims="component")
     # These two are in hundredths, like the coefficients and for the same reason.
     deviations = pm.Normal("deviations", 0.0, UNIT, dims=("component", "coefficient")) / UNIT
-    spread = pm.Normal("spread", 0.0, UNIT * own.spread.scale, dims=("spread_term", "good")) / UNIT
+    spread = pm.Normal("spread", 0.0, UNIT * own.spread.scale, dims=("component", "spread_term", "good")) / UNIT
 
     apart = deviations * pt.sqrt(multipliers[:, None] * variances[frame.block_of])
     apart -= portions @ apart

@@ -204,16 +204,16 @@ def own_held_out_terms(
     covariances: np.ndarray,
     concentration: np.ndarray,
 ) -> np.ndarray:
-    """The same where ``errors`` and ``tilt`` differ by cluster, but for the spread's Jacobian."""
+    """The same where the errors, the tilt and the errors' scales differ by cluster."""
     count, (households, directions) = len(covariances), _shortfall_directions(shares)
-    directions = standardise_errors(directions, scales[households], typical) @ inverse.T
     others = np.bincount(labels, minlength=count) - (labels[:, None] == np.arange(count))
     weights = np.log((others + concentration / count) / (labels.size - 1 + concentration))
-    centre = np.zeros((1, len(inverse)))
-    terms = [
-        _densities(shares, errors[k], directions, tilt[k], centre, covariances[[k]], weights[:, [k]])
-        for k in range(count)
-    ]
+    weights += (np.log(scales @ typical) - np.log(scales).sum(axis=2)).T
+    centre, terms = np.zeros((1, len(inverse))), []
+    for k in range(count):
+        moves = standardise_errors(directions, scales[k, households], typical) @ inverse.T
+        normal = (centre, covariances[[k]], weights[:, [k]])
+        terms.append(_densities(shares, errors[k], moves, tilt[k], *normal))
     return logsumexp(np.hstack(terms), axis=1)
 
 

@@ -22,8 +22,8 @@ from econzoo.models.easi_demand.solve import System
 class OwnParameters(NamedTuple):
     """The parameters, in the order of the Op. Most are those of ``likelihood.Parameters``.
 
-    ``b`` to ``denominator``, ``covariances`` and ``loadings`` have a first axis of clusters, and
-    ``level`` holds the intercept. ``scales`` and ``typical`` are D and w of the errors' spread.
+    ``b`` to ``denominator``, ``covariances``, ``scales`` and ``loadings`` have a first axis of
+    clusters, and ``level`` holds the intercept. ``scales`` and ``typical`` are D and w of the errors' spread.
     """
 
     labels: Any
@@ -56,7 +56,7 @@ class OwnSharesRV(ClusterTermsOp, WholeRV):
 
     name = "econzoo_own_budget_shares"
     signature = (
-        "(n),(k,d,d),(k,r,j),(k,n,j),(k,n,j),(k,n),(k,n),(n,j),(z),(j,d),(d,j),(n,j),(j),(),"
+        "(n),(k,d,d),(k,r,j),(k,n,j),(k,n,j),(k,n),(k,n),(n,j),(z),(j,d),(d,j),(k,n,j),(j),(),"
         "(m,q),(k,q,d),(m),(o)->(n,j)"
     )
     dtype = "float64"
@@ -73,7 +73,7 @@ class OwnSharesRV(ClusterTermsOp, WholeRV):
         for k, root in enumerate(np.linalg.cholesky(given.covariances)):
             rows = np.flatnonzero(given.labels == k)
             errors = rng.standard_normal((rows.size, len(root))) @ (given.basis @ root).T
-            tastes = scale_errors(errors, given.scales[rows], given.typical)
+            tastes = scale_errors(errors, given.scales[k, rows], given.typical)
             if cls.instrumented:
                 controls = rng.standard_normal((rows.size, given.controls.shape[1]))
                 tastes += controls @ given.loadings[k] @ given.basis.T
@@ -93,7 +93,7 @@ class OwnSharesRV(ClusterTermsOp, WholeRV):
         shortfalls = place_shortfalls(value, given, self.instrumented)
         latent = value * (1.0 + shortfalls.sum(axis=1, keepdims=True)) - shortfalls
         joint, tilt, common = censoring_terms(value, shortfalls, given, self.instrumented)
-        common += pt.log(given.scales @ given.typical) - pt.log(given.scales).sum(axis=1)
+        joint += pt.log((given.scales * given.typical).sum(axis=2)) - pt.log(given.scales).sum(axis=2)
         factors = pt.linalg.cholesky(given.covariances)
         errors = self.errors(latent, value, given).mT
         white = pt.linalg.solve_triangular(factors, errors, lower=True, check_finite=False)

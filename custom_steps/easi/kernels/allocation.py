@@ -24,14 +24,17 @@ class Candidates(NamedTuple):
         Whitened errors, by cluster, coordinate and household.
     tilt : numpy.ndarray
         By cluster and household; minus infinity where the cost function does not rise.
+    shrink : numpy.ndarray
+        1 / D, by cluster, good and household.
     whiteners : numpy.ndarray
         Each cluster's map from errors over their scales to whitened ones.
     log_odds : numpy.ndarray
-        Each cluster's log weight, plus the log determinant of that map.
+        By cluster and household: the log weight, plus the log determinants of both maps.
     """
 
     white: np.ndarray
     tilt: np.ndarray
+    shrink: np.ndarray
     whiteners: np.ndarray
     log_odds: np.ndarray
 
@@ -84,7 +87,6 @@ def allocate(
     first_zero: np.ndarray,
     unbought: np.ndarray,
     shares: np.ndarray,
-    shrink: np.ndarray,
     candidates: Candidates,
     average: Average,
 ) -> float:
@@ -92,9 +94,9 @@ def allocate(
 
     With k goods bought, the shortfalls' conditional is a normal on u > 0 times s^(k-2) (s + tilt).
     The proposal takes in the tangent of (k - 1) log s near the mode, and draws one shortfall after
-    another as the simulator of Geweke, Hajivassiliou and Keane does. ``shrink`` is 1 / D.
+    another as the simulator of Geweke, Hajivassiliou and Keane does.
     """
-    white, tilt, whiteners, log_odds = candidates
+    white, tilt, shrink, whiteners, log_odds = candidates
     count, width, n_goods = whiteners.shape
     moves, half = np.empty((width, width)), np.empty((count, width))
     factors, drawn = np.empty((count, width, width)), np.empty((count + 1, width))
@@ -105,17 +107,17 @@ def allocate(
         zeros = first_zero[i + 1] - first
         power = width - zeros
         for k in range(count):
-            base = log_odds[k]
+            base = log_odds[k, i]
             for a in range(width):
                 base -= 0.5 * white[k, a, i] ** 2
             if zeros:
                 for a in range(width):
                     bought = 0.0
                     for j in range(n_goods):
-                        bought += whiteners[k, a, j] * shares[i, j] * shrink[j, i]
+                        bought += whiteners[k, a, j] * shares[i, j] * shrink[k, j, i]
                     for t in range(zeros):
                         j = unbought[first + t]
-                        moves[t, a] = bought - whiteners[k, a, j] * shrink[j, i]
+                        moves[t, a] = bought - whiteners[k, a, j] * shrink[k, j, i]
             mean = variance = 0.0  # of s - 1 under the normal
             for t in range(zeros):
                 rest, one = 0.0, 1.0

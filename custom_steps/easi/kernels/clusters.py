@@ -48,13 +48,13 @@ class Members(NamedTuple):
 
 
 def gather(
-    problem: Problem, labels: np.ndarray, count: int, *columns: np.ndarray
+    problem: Problem, labels: np.ndarray, shrink: np.ndarray, *columns: np.ndarray
 ) -> list[Members]:
-    """The clusters that have members; ``columns`` are the last four arrays of ``Members``."""
+    """The clusters that have members; ``columns`` are ``exogenous``, ``latent`` and ``stretch``."""
     arrays = (problem.stone, problem.prices, problem.leverage, problem.interacted, *columns)
-    each = (np.flatnonzero(labels == label) for label in range(count))
+    each = (np.flatnonzero(labels == label) for label in range(len(shrink)))
     return [
-        Members(label, rows, problem.coordinates, *(a.take(rows, axis=-1) for a in arrays))
+        Members(label, rows, problem.coordinates, *(a.take(rows, axis=-1) for a in (*arrays, shrink[label])))
         for label, rows in enumerate(each)
         if rows.size
     ]

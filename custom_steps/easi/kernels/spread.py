@@ -50,10 +50,10 @@ class Spread:
         return prices - index[:, None], spending - self.spending_centre - index, standard
 
     def logs(self, coefficients: Any, prices: Any, spending: Any, traits: Any) -> Any:
-        """log D."""
+        """log D, with any leading axes of the coefficients."""
         relative, real, standard = self.terms(prices, spending, traits)
-        logs = relative * coefficients[0] + real[:, None] * coefficients[1]
-        return logs + standard @ coefficients[2:] if len(self.centres) else logs
+        logs = relative * coefficients[..., :1, :] + real[:, None] * coefficients[..., 1:2, :]
+        return logs + standard @ coefficients[..., 2:, :] if len(self.centres) else logs
 
 
 def scale_errors(errors: Any, scales: Any, shares: Any) -> Any:
@@ -69,39 +69,31 @@ def standardise_errors(gaps: Any, scales: Any, shares: Any) -> Any:
 
 
 def spread_score(
-    spread: Spread, coefficients: np.ndarray, groups: list[tuple[np.ndarray, ...]]
+    spread: Spread, coefficients: np.ndarray, columns: tuple[np.ndarray, ...], form: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """The log conditional density of the coefficients, up to a constant, and its gradient.
+    """The log conditional density of a cluster's coefficients, and its gradient.
 
-    Each group has its relative prices, its other terms and its gaps t over all goods, with a
-    column per household, and the matrix P for which (t / D)' P (t / D) is chi-squared.
+    ``columns`` are its members' relative prices, their other terms and their gaps t over all
+    goods. ``form`` is the matrix P for which (t / D)' P (t / D) is chi-squared.
     """
-    gradient = -coefficients / spread.scale**2
-    value = 0.5 * np.vdot(gradient, coefficients)
-    for relative, terms, gaps, form in groups:
-        logs = coefficients[0][:, None] * relative + coefficients[1:].T @ terms
-        scales = np.exp(logs)
-        ratios, total = gaps / scales, spread.shares @ scales
-        pull = form @ ratios * ratios
-        value += np.log(total).sum() - logs.sum() - 0.5 * pull.sum()
-        pull += spread.shares[:, None] * scales / total - 1.0
-        gradient[0] += np.einsum("ji,ji->j", relative, pull)
-        gradient[1:] += terms @ pull.T
+    relative, terms, gaps = columns
+    logs = coefficients[0][:, None] * relative + coefficients[1:].T @ terms
+    scales, gradient = np.exp(logs), -coefficients / spread.scale**2
+    ratios, total = gaps / scales, spread.shares @ scales
+    pull = form @ ratios * ratios
+    value = np.log(total).sum() - logs.sum() + 0.5 * (np.vdot(gradient, coefficients) - pull.sum())
+    pull += spread.shares[:, None] * scales / total - 1.0
+    gradient[0] += np.einsum("ji,ji->j", relative, pull)
+    gradient[1:] += terms @ pull.T
     return float(value), gradient
 
 
-def term_products(relative: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """The mean product of each two coefficients' terms, from a column per household."""
-    stacked, goods = np.vstack([relative, terms]), len(relative)
-    rows = np.append(np.arange(goods), goods + np.repeat(np.arange(len(terms)), goods))
-    return (stacked @ stacked.T)[np.ix_(rows, rows)] / stacked.shape[1]
-
-
 def spread_precision(
-    spread: Spread, products: np.ndarray, sizes: np.ndarray, forms: np.ndarray, wide: np.ndarray
+    spread: Spread, columns: tuple[np.ndarray, ...], form: np.ndarray, covariance: np.ndarray
 ) -> np.ndarray:
-    """The prior's precision plus Fisher's information at D = 1; ``wide`` are the covariances."""
-    taking = np.eye(len(spread.shares)) - spread.shares[:, None]
-    information = np.tensordot(sizes, forms * wide + taking * taking.T, 1)
-    tiled = np.tile(information, (spread.shape[0],) * 2)
-    return products * tiled + np.eye(len(products)) / spread.scale**2
+    """The prior's precision plus Fisher's information at D = 1; the covariance is over goods."""
+    stacked, (count, goods) = np.vstack(columns[:2]), spread.shape
+    rows = np.append(np.arange(goods), goods + np.repeat(np.arange(count - 1), goods))
+    taking = np.eye(goods) - spread.shares[:, None]
+    information = np.tile(form * covariance + taking * taking.T, (count, count))
+    return (stacked @ stacked.T)[rows][:, rows] * information + np.eye(rows.size) / spread.scale**2

@@ -1,0 +1,84 @@
+"""Surveys that no EASI model made, with the elasticities of their total demand by brute force."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+GOODS = ["a", "b", "c", "d"]
+COLUMNS = {"shares": GOODS, "prices": [f"p{good}" for good in GOODS], "expenditure": "total"}
+TYPICAL = np.array([0.06, 0.12, 0.25, 0.57])
+ENGEL = np.array([-0.6, 0.4, -0.2, 0.1])
+
+# From log prices and log expenditure, a row per household, to weights in proportion to its shares.
+Demand = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def _multiplied(rng: np.random.Generator, n: int, spread: float = 1.0) -> Demand:
+    tastes = TYPICAL * rng.lognormal(0, spread * np.array([0.9, 0.7, 0.5, 0.3]), (n, 4))
+    return lambda p, x: tastes * np.exp(0.6 * p + np.outer(x - p @ TYPICAL, ENGEL))
+
+
+def _corners(rng: np.random.Generator, n: int) -> Demand:
+    wanted = _multiplied(rng, n)
+    return lambda p, x: np.maximum(wanted(p, x) - [0.03, 0.06, 0.0, 0.0], 0.0)
+
+
+def _abstainers(rng: np.random.Generator, n: int) -> Demand:
+    wanted, buys = _multiplied(rng, n, 0.7), rng.random((n, 4)) > [0.3, 0.15, 0.0, 0.0]
+    return lambda p, x: buys * wanted(p, x)
+
+
+def _own_responses(rng: np.random.Generator, n: int) -> Demand:
+    tastes = TYPICAL * rng.gamma([2.0, 3.0, 5.0, 10.0], size=(n, 4)) / [2.0, 3.0, 5.0, 10.0]
+    engel, price = ENGEL + rng.normal(0, 0.2, (n, 4)), rng.uniform(-0.2, 0.9, (n, 1))
+    return lambda p, x: tastes * np.exp(price * p + (x - p @ TYPICAL)[:, None] * engel)
+
+
+def _rare_purchases(rng: np.random.Generator, n: int) -> Demand:
+    wanted, luck = _multiplied(rng, n, 0.7), rng.random((n, 4))
+
+    def demand(p: np.ndarray, x: np.ndarray) -> np.ndarray:
+        chance = 1 / (1 + np.exp(-np.array([1.5, 1.0, 2.0, 50.0]) - (x - p @ TYPICAL)[:, None]))
+        return wanted(p, x) * (luck < chance) / chance
+
+    return demand
+
+
+WORLDS = {
+    "multiplied tastes": _multiplied,
+    "multiplied tastes, with corners": _corners,
+    "some never buy": _abstainers,
+    "skewed tastes, own responses": _own_responses,
+    "the poor buy more rarely": _rare_purchases,
+}
+
+
+class World(NamedTuple):
+    """A survey, and the income and own-price elasticities of total demand in its population."""
+
+    table: pd.DataFrame
+    income: np.ndarray
+    own_price: np.ndarray
+
+
+def _shares(demand: Demand, p: np.ndarray, x: np.ndarray) -> np.ndarray:
+    weights = demand(p, x)
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def draw_world(name: str, n: int, seed: object, copies: int = 50) -> World:
+    """The truth holds at the survey's prices and expenditures, over many draws of tastes."""
+    rng = np.random.default_rng(seed)
+    p, x = rng.normal(0, 0.25, (n, 4)), rng.normal(0, 0.5, n)
+    values = np.c_[_shares(WORLDS[name](rng, n), p, x), np.exp(p), 1000 * np.exp(x)]
+    table = pd.DataFrame(values, columns=[*GOODS, *COLUMNS["prices"], "total"])
+    demand, p, x = WORLDS[name](rng, n * copies), np.tile(p, (copies, 1)), np.tile(x, copies)
+
+    def slope(dp: np.ndarray, dx: float, step: float = 0.05) -> np.ndarray:
+        ends = [(p + h * dp, x + h * dx) for h in (step, -step)]
+        up, down = ((_shares(demand, q, y) * np.exp(y[:, None] - q + p)).sum(0) for q, y in ends)
+        return np.log(up / down) / (2 * step)
+
+    return World(table, slope(np.zeros(4), 1.0), np.diag([slope(dp, 0.0) for dp in np.eye(4)]))
