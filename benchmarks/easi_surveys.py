@@ -1,7 +1,7 @@
 """`easi` on two real surveys: ``python -m benchmarks.easi_surveys {canada,mexico} [--path DIR]``.
 
-Without ``--path`` the survey is downloaded. ``--3sls FILE`` compares Canada's price coefficients
-with those of R's package easi, saved with the columns term, estimate and std_error.
+Without ``--path`` the survey is downloaded. ``--3sls FILE`` instead compares Canada's price
+coefficients with those of R's package easi, saved with the columns term, estimate and std_error.
 """
 
 import argparse
@@ -11,45 +11,78 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 
 from benchmarks import harness
-from econzoo import data, functionals, models
+from econzoo import custom_steps, data, functionals, models, plots
 
 CANADA = ["foodh", "foodr", "rent", "oper", "furn", "cloth", "tranop", "recr", "pers"]
+COLUMNS: dict[str, dict[str, Any]] = {
+    "mexico": {
+        "shares": [f"s{k}" for k in range(1, 7)],
+        "prices": [f"p{k}" for k in range(1, 7)],
+        "expenditure": "expenditure",
+        "demographics": ["age", "size", "sex", "educ"],
+    },
+    "canada": {
+        "shares": {good: f"s{good}" for good in CANADA},
+        "prices": [f"p{good}" for good in CANADA],
+        "expenditure": "expenditure",
+        "demographics": ["age", "hsex", "carown", "time", "tran"],
+    },
+}
 ELASTICITIES = ["hicksian", "marshallian", "income"]
+SAMPLE = ("chain", "draw")
 
 
-def fit(label: str, model: pm.Model, draws: int, tune: int, chains: int) -> Any:
-    """Sample, and print how well the chains agree on the elasticities."""
-    began = time.process_time()
-    idata = harness.sample(model, draws, tune, chains=chains, cores=1)
-    seconds = time.process_time() - began
-    for where in ({"household": "reference"}, {"group": "all", "draws": 100}):
-        found = functionals.easi.elasticities(idata, progressbar=False, **where)
-        harness.show(f"{label}, {where}", harness.speed_of(found, ELASTICITIES, seconds))
-        own = np.diag(found["marshallian"].mean(("chain", "draw")))
-        harness.show("  own-price elasticities", own.round(2))
-    if "n_clusters" in idata.posterior:
-        harness.show("  clusters", idata.posterior["n_clusters"].mean("draw").values.round())
-        harness.show("  b, with b[0]", harness.speed_of(idata.posterior, ["b"], seconds))
-    return idata
+def least_squares(table: pd.DataFrame, columns: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Total demand's income elasticities from a regression of the shares, zeros and all."""
+    names = columns["shares"]
+    shares = table[list(names.values()) if isinstance(names, dict) else names].to_numpy()
+    prices, money = np.log(table[columns["prices"]].to_numpy()), table["expenditure"].to_numpy()
+    others = np.c_[table[columns["demographics"]], prices[:, :-1] - prices[:, -1:]]
+    real = np.log(money) - prices @ shares.mean(axis=0)
+
+    def design(y: np.ndarray) -> np.ndarray:
+        return np.c_[np.vander(y, 4), others, others * y[:, None]]
+
+    solver = np.linalg.pinv(design(real))
+    weights = money @ (design(real + 1e-5) - design(real - 1e-5)) / 2e-5 @ solver
+    squares = (shares - design(real) @ (solver @ shares)) ** 2
+    return 1 + weights @ shares / (money @ shares), np.sqrt(weights**2 @ squares) / (money @ shares)
 
 
-def mexico(path: str | None) -> None:
-    """The default model."""
-    model = models.easi(
-        data.fetch_mexico(path),
-        shares=[f"s{k}" for k in range(1, 7)],
-        prices=[f"p{k}" for k in range(1, 7)],
-        expenditure="expenditure",
-        demographics=["age", "size", "sex", "educ"],
-    )
-    fit("Mexico", model, 1000, 400, 4)
+def survey(name: str, table: pd.DataFrame, options: argparse.Namespace) -> None:
+    """The default model under the defaults of ``pm.sample``, beside one normal."""
+    easi, began, quiet = functionals.easi, time.perf_counter(), {"progressbar": False}
+    model = models.easi(table, **COLUMNS[name])
+    step = custom_steps.EASIGibbs(model=model, shared_start=False) if options.apart else None
+    idata = pm.sample(model=model, step=step, cores=2, random_seed=options.seed, **quiet)
+    seconds = time.perf_counter() - began
+    total = easi.elasticities(idata, group="all", **quiet)
+    gain = easi.equivalent_variation(idata, {model.coords["good"][0]: 0.1}, draws=250, **quiet)
+    reported = {
+        "reference elasticities": easi.elasticities(idata, **quiet)[ELASTICITIES],
+        "total elasticities": total[ELASTICITIES],
+        "Engel curves": easi.engel_curves(idata, **quiet).to_dataset(),
+        "mean welfare, 250 draws a chain": gain.mean("household").to_dataset(),
+        "A and b": xr.Dataset({key: idata.posterior[key] for key in "Ab"}),
+    }
+    for label, values in reported.items():
+        harness.show(label, harness.speed_of(values, list(values), seconds))
+    if options.plot:
+        plots.easi.engel_panels(idata)[0].figure.savefig(options.plot)
+    normal = harness.sample(models.easi(table, **COLUMNS[name], errors="normal"), 500, 200)
+    rows = {}
+    for label, found in (("default", total), ("normal", easi.elasticities(normal, group="all"))):
+        rows |= {label: found["income"].mean(SAMPLE), f"{label} sd": found["income"].std(SAMPLE)}
+        rows[f"{label}, own price"] = np.diag(found["marshallian"].mean(SAMPLE))
+    rows["least squares"], rows["its error"] = least_squares(table, COLUMNS[name])
+    print(pd.DataFrame(rows, model.coords["good"]).T.round(2).to_string())
 
 
-def canada(path: str | None, reference_file: str | None) -> None:
+def against_3sls(table: pd.DataFrame, reference_file: str) -> None:
     """From the model nearest to three-stage least squares to the default, a change at a time."""
-    table = data.fetch_canada(path)
     shares = [f"s{good}" for good in CANADA]
     uncensored = table.copy()
     uncensored[shares] = table[shares].clip(lower=1e-9)
@@ -63,30 +96,20 @@ def canada(path: str | None, reference_file: str | None) -> None:
         "mixture": (table, {}),
     }
     means, spreads = {}, {}
-    for label, (survey, options) in runs.items():
-        model = models.easi(
-            survey,
-            shares=dict(zip(CANADA, shares, strict=True)),
-            prices=[f"p{good}" for good in CANADA],
-            expenditure="expenditure",
-            demographics=["age", "hsex", "carown", "time", "tran"],
-            degree=5,
-            interactions=(),
-            reference=None,
-            **options,
-        )
-        effects = fit(label, model, 400, 150, 2).posterior["A"].values[..., :8, :8]
+    theirs = {"degree": 5, "interactions": (), "reference": None}
+    for label, (rows, options) in runs.items():
+        model = models.easi(rows, **COLUMNS["canada"], **theirs, **options)
+        effects = harness.sample(model, 400, 150).posterior["A"].values[..., :8, :8]
         means[label], spreads[label] = effects.mean(axis=(0, 1)), effects.std(axis=(0, 1))
-    if reference_file is not None:
-        terms = [f"eq{good}_np{price}" for good in range(1, 9) for price in range(1, 9)]
-        theirs = pd.read_csv(reference_file, index_col="term").loc[terms]
-        estimate, error = (theirs[name].to_numpy().reshape(8, 8) for name in theirs)
-        for label in runs:
-            gaps = np.abs((means[label] - estimate) / error)[np.triu_indices(8)]
-            ratio = np.median(spreads[label] / error)
-            figures = f"median {np.median(gaps):.2f}, most {gaps.max():.2f}, sd ratio {ratio:.2f}"
-            harness.show(f"{label}: gaps in standard errors", figures)
-        means = {"3SLS": estimate, "its error": error} | means
+    terms = [f"eq{good}_np{price}" for good in range(1, 9) for price in range(1, 9)]
+    found = pd.read_csv(reference_file, index_col="term").loc[terms]
+    estimate, error = (found[name].to_numpy().reshape(8, 8) for name in found)
+    for label in runs:
+        gaps = np.abs((means[label] - estimate) / error)[np.triu_indices(8)]
+        ratio = np.median(spreads[label] / error)
+        figures = f"median {np.median(gaps):.2f}, most {gaps.max():.2f}, sd ratio {ratio:.2f}"
+        harness.show(f"{label}: gaps in standard errors", figures)
+    means = {"3SLS": estimate, "its error": error} | means
     own = pd.DataFrame({label: np.diag(mean) for label, mean in means.items()}, CANADA[:8])
     print(own.assign(zeros_share=(table[shares[:8]] == 0).mean().to_numpy()).round(3).to_string())
 
@@ -96,9 +119,13 @@ if __name__ == "__main__":
     parser.add_argument("survey", choices=["canada", "mexico"])
     parser.add_argument("--path", help="a folder with the survey's file")
     parser.add_argument("--3sls", dest="reference_file", help="the coefficients to compare with")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--apart", action="store_true", help="each chain finds its own start")
+    parser.add_argument("--plot", help="a file for the Engel curves")
     arguments = parser.parse_args()
     harness.quieten()
-    if arguments.survey == "mexico":
-        mexico(arguments.path)
+    households = getattr(data, f"fetch_{arguments.survey}")(arguments.path)
+    if arguments.reference_file is None:
+        survey(arguments.survey, households, arguments)
     else:
-        canada(arguments.path, arguments.reference_file)
+        against_3sls(households, arguments.reference_file)

@@ -26,6 +26,9 @@ from typing import Any
 import arviz as az
 import numpy as np
 import pymc as pm
+import xarray as xr
+
+from econzoo.custom_steps.hooks.fused import draw_chain
 
 CHAINS = 2
 DRAWS = 5000
@@ -72,6 +75,24 @@ def sample(model: pm.Model, draws: int, tune: int, **options: Any) -> Any:
     defaults = {"chains": CHAINS, "cores": CHAINS, "random_seed": 1, "progressbar": False}
     return pm.sample(
         draws, tune=tune, model=model, compute_convergence_checks=False, **defaults | options
+    )
+
+
+def quick_result(model: pm.Model, draws: int, tune: int, seed: Any) -> xr.DataTree:
+    """One chain as the functionals take it, without the compilation that ``pm.sample`` needs."""
+    dims, coords = model.named_vars_to_dims, {k: list(v) for k, v in model.coords.items() if v}
+    drawn = draw_chain(model, draws, tune=tune, random_seed=seed)
+    groups = {
+        "posterior": {k: (("chain", "draw", *dims.get(k, ())), v[None]) for k, v in drawn.items()},
+        "constant_data": {v.name: (dims[v.name], v.get_value()) for v in model.data_vars},
+        "observed_data": {
+            v.name: (dims[v.name], model.rvs_to_values[v].data) for v in model.observed_RVs
+        },
+    }
+    coords |= {"chain": [0], "draw": list(range(draws))}
+    sets = {name: xr.Dataset(group) for name, group in groups.items()}
+    return xr.DataTree.from_dict(
+        {n: s.assign_coords({d: coords[d] for d in s.dims if d in coords}) for n, s in sets.items()}
     )
 
 

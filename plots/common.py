@@ -31,3 +31,14 @@ def interval(draws: xr.DataArray, prob: float) -> tuple[xr.DataArray, xr.DataArr
     sample = ["chain", "draw"]
     ends = draws.quantile([(1 - prob) / 2, (1 + prob) / 2], dim=sample)
     return ends.isel(quantile=0, drop=True), draws.mean(sample), ends.isel(quantile=1, drop=True)
+
+
+def panels(count: int) -> np.ndarray:
+    """That many axes in a new figure, at most three or four to a row."""
+    columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
+    rows = -(-count // columns)
+    size = (0.6 + 3.2 * columns, 0.8 + 2.5 * rows)
+    axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()
+    for spare in axes[count:]:
+        spare.remove()
+    return axes[:count]

@@ -12,7 +12,27 @@ from econzoo.data.arguments import check_choice
 from econzoo.data.stored import Sampled
 from econzoo.functionals import easi
 from econzoo.plots import groups as group_plots
-from econzoo.plots.common import get_axes, interval, plain
+from econzoo.plots.common import get_axes, interval, panels, plain
+
+_MONEY = "Expenditure at reference prices"
+
+
+def _chosen_goods(curves: Any, goods: str | Sequence[str] | None) -> list[str]:
+    known = curves["good"].to_numpy().tolist()
+    goods = known if goods is None else [goods] if isinstance(goods, str) else list(goods)
+    if not goods or not set(goods) <= set(known):
+        raise ValueError(f"goods must be among {known}, not {goods}.")
+    return goods
+
+
+def _money_axes(ax: Axes, money: np.ndarray) -> None:
+    ax.set_xscale("log")
+    ax.set_ylim(0.0, 1.05 * ax.get_ylim()[1])
+    ticks = (1, 2, 5) if money[-1] > 6 * money[0] else (1, 1.5, 2, 3, 4, 5, 6, 8)
+    ax.xaxis.set_major_locator(LogLocator(subs=(1,) if money[-1] > 100 * money[0] else ticks))
+    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.yaxis.set_major_formatter(PercentFormatter(1.0))
 
 
 def engel_curves(
@@ -42,10 +62,7 @@ def engel_curves(
     matplotlib.axes.Axes
     """
     curves = easi.engel_curves(idata, draws=draws)
-    known = curves["good"].to_numpy().tolist()
-    goods = known if goods is None else [goods] if isinstance(goods, str) else list(goods)
-    if not goods or not set(goods) <= set(known):
-        raise ValueError(f"goods must be among {known}, not {goods}.")
+    known, goods = curves["good"].to_numpy().tolist(), _chosen_goods(curves, goods)
     lower, mean, upper = interval(curves, prob)
     ax, money = get_axes(ax), curves["expenditure"].to_numpy()
     for good in goods:
@@ -54,15 +71,64 @@ def engel_curves(
         ax.plot(money, mean.sel(good=good), label=plain(good), color=colour, linestyle=dashes)
         band = lower.sel(good=good), upper.sel(good=good)
         ax.fill_between(money, *band, color=colour, alpha=0.25, linewidth=0)
-    ax.set(xscale="log", xlabel="Expenditure at reference prices", ylabel="Budget share")
-    ax.set_ylim(bottom=0.0)
-    ticks = (1, 2, 5) if money[-1] > 6 * money[0] else (1, 1.5, 2, 3, 4, 5, 6, 8)
-    ax.xaxis.set_major_locator(LogLocator(subs=ticks))
-    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
-    ax.xaxis.set_minor_formatter(NullFormatter())
-    ax.yaxis.set_major_formatter(PercentFormatter(1.0))
+    _money_axes(ax, money)
+    ax.set(xlabel=_MONEY, ylabel="Budget share")
     ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1.0, 0.5))
     return ax
+
+
+def engel_panels(
+    idata: Sampled,
+    goods: str | Sequence[str] | None = None,
+    *,
+    group: Any = "all",
+    bins: int | None = 12,
+    prob: float = 0.9,
+    draws: int | None = 200,
+) -> np.ndarray:
+    """Draw a panel for each good, with each group's Engel curve and its binned shares.
+
+    Parameters
+    ----------
+    idata, goods, prob, draws
+        As for :func:`engel_curves`.
+    group : "all", "cluster", list of labels or pandas.Series
+        As for ``functionals.easi.engel_curves``.
+    bins : int, optional
+        How many points show each group's own mean shares. None leaves them out.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib.axes.Axes
+        One for each good.
+    """
+    curves = easi.engel_curves(idata, group=group, draws=draws)
+    points = None if bins is None else easi.binned_shares(idata, bins, group=group)
+    goods, money = _chosen_goods(curves, goods), curves["expenditure"].to_numpy()
+    if "group" not in curves.dims:
+        curves = curves.expand_dims(group=["Fitted"])
+        points = None if points is None else points.expand_dims(group=["Fitted"])
+    axes = panels(len(goods))
+    for place, name in enumerate(curves["group"].to_numpy()):
+        lower, mean, upper = interval(curves.isel(group=place), prob)
+        colour, label = f"C{place % 10}", plain(name)
+        for ax, good in zip(axes, goods, strict=True):
+            ax.plot(money, mean.sel(good=good), color=colour, label=label)
+            band = lower.sel(good=good), upper.sel(good=good)
+            ax.fill_between(money, *band, color=colour, alpha=0.25, linewidth=0)
+            if points is not None:
+                seen = points.isel(group=place).sel(good=good)
+                ax.plot(seen["expenditure"], seen["share"], "o", color=colour, markersize=3)
+    for ax, good in zip(axes, goods, strict=True):
+        _money_axes(ax, money)
+        ax.set_title(plain(good), fontsize="medium")
+    figure = axes[0].figure
+    figure.supxlabel(_MONEY + "; points are the survey's means" * (bins is not None), size="medium")
+    figure.supylabel("Budget share", size="medium")
+    if curves.sizes["group"] > 1:
+        names = axes[0].get_legend_handles_labels()
+        figure.legend(*names, frameon=False, loc="outside upper center", ncols=min(len(names[0]), 6))
+    return axes
 
 
 def elasticities(

@@ -14,6 +14,7 @@ from matplotlib.ticker import PercentFormatter
 from scipy.stats import gaussian_kde
 
 from econzoo.data.labels import first_few, match_labels, natural_order, tidy
+from econzoo.data.stored import SURVEY_WEIGHT
 from econzoo.plots.common import MAIN_COLOUR, SECOND_COLOUR, get_axes, plain
 from econzoo.plots.per_unit import describe, draws_by_unit, is_share, median_and_interval
 
@@ -35,7 +36,8 @@ def welfare_by_group(
     ----------
     values : xarray.DataArray
         With ``chain``, ``draw`` and one labelled dimension of units or households, as any
-        ``equivalent_variation`` returns. Masked (NaN) values are left out.
+        ``equivalent_variation`` returns. Masked (NaN) values are left out, and a coordinate
+        ``survey_weight`` weights the rest.
     groups : pandas.Series, mapping or xarray.DataArray, optional
         Each unit's group, matched by label. Groups are drawn in sorted order, or in the order of
         their categories, as ``pandas.qcut`` gives. By default, all units are one group.
@@ -50,16 +52,19 @@ def welfare_by_group(
     matplotlib.axes.Axes
     """
     units, draws = draws_by_unit(values)
-    members = _members(units, groups)
+    members, weights = _members(units, groups), np.ones(len(units))
+    if SURVEY_WEIGHT in values.coords:
+        weights = values[SURVEY_WEIGHT].to_numpy()
     means = np.full((len(draws), len(members)), np.nan)
     for row, columns in enumerate(members.values()):
-        counts = (~np.isnan(draws[:, columns])).sum(axis=1)
-        np.divide(np.nansum(draws[:, columns], axis=1), counts, means[:, row], where=counts > 0)
+        counts = ~np.isnan(draws[:, columns]) @ weights[columns]
+        totals = np.nan_to_num(draws[:, columns]) @ weights[columns]
+        np.divide(totals, counts, means[:, row], where=counts > 0)
     lower, median, upper = median_and_interval(means, prob)
 
     ax = get_axes(ax, (7.0, min(1.8 + 0.6 * len(members), 12.0)))
     for row, columns in enumerate(members.values()):
-        _draw_violin(ax, row, draws[:, columns])
+        _draw_violin(ax, row, draws[:, columns], weights[columns])
     rows = np.arange(len(members))
     ax.hlines(rows, lower, upper, color=SECOND_COLOUR, linewidth=2.5)
     ax.plot(median, rows, "o", color=SECOND_COLOUR, markeredgecolor="white")
@@ -121,12 +126,14 @@ def _group_name(name: Any) -> str:
     return " to ".join(f"{round(end, decimals):,.12g}" for end in (name.left, name.right))
 
 
-def _draw_violin(ax: Axes, row: int, draws: np.ndarray) -> None:
-    pooled = draws[np.isfinite(draws)]
-    if pooled.size == 0:
+def _draw_violin(ax: Axes, row: int, draws: np.ndarray, weights: np.ndarray) -> None:
+    finite = np.isfinite(draws)
+    pooled, weights = draws[finite], np.broadcast_to(weights, draws.shape)[finite]
+    if not weights.any():
         return
     # Evenly spaced quantiles, without the far tails that would squeeze the picture.
-    pooled = np.quantile(pooled, np.linspace(0.002, 0.998, min(pooled.size, _POOLED)))
+    levels = np.linspace(0.002, 0.998, min(pooled.size, _POOLED))
+    pooled = np.quantile(pooled, levels, weights=weights, method="inverted_cdf")
     if np.ptp(pooled) > 1e-12 * np.abs(pooled).max():
         grid = np.linspace(pooled[0], pooled[-1], 200)
         density = gaussian_kde(pooled)(grid)

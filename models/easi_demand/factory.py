@@ -45,7 +45,7 @@ def easi(
     survey_weights: str | None = None,
     errors: Errors = "dp",
     slopes: Slopes | None = None,
-    max_clusters: int = 4,
+    max_clusters: int = 2,
     symmetry: bool = True,
     regular: bool = False,
     price_index: str | None = None,
@@ -98,7 +98,8 @@ def easi(
         paper's common one biases the elasticities on real surveys, and is the default only under
         ``priors="paper"`` or ``sampler="paper"``.
     max_clusters : int
-        The most clusters that may have their own cost function.
+        The most clusters that may have their own cost function. More fit the shares' distribution
+        better, but bias the elasticities more where membership goes with prices or expenditure.
     symmetry : bool
         Whether ``A`` and ``B`` are symmetric. ``symmetry_test`` needs a fit without it.
     regular : bool

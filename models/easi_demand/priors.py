@@ -63,7 +63,7 @@ class EASIPriors:
     concentration_shape: float = 1.0
     concentration_rate: float = 1.0
     standardise: bool = True
-    slope_scale: float = 0.1
+    slope_scale: float = 0.3
     slope_degrees: float = 2.0
     spread_scale: float = 1.0
     market_scale: float = 0.5

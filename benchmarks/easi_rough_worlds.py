@@ -1,0 +1,77 @@
+"""`easi` on data from other models: ``python -m benchmarks.easi_rough_worlds [--quick]``."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import harness
+from benchmarks.easi_worlds import COLUMNS, GOODS, WORLDS, draw_world
+from econzoo import functionals, models
+
+HOUSEHOLDS = 2000
+
+
+def total_elasticities(table: pd.DataFrame, draws: int, seed: int, **options: Any) -> np.ndarray:
+    """Draws of the income elasticities, and then the own-price ones."""
+    with warnings.catch_warnings(action="ignore"):
+        model = models.easi(table, **COLUMNS | options)
+    idata = harness.quick_result(model, draws, draws // 2, seed)
+    found = functionals.easi.elasticities(idata, group="all", progressbar=False).isel(chain=0)
+    return np.c_[found["income"], np.einsum("djj->dj", found["marshallian"])]
+
+
+def show(label: str, errors: list[np.ndarray]) -> None:
+    """From each survey's draws less the truth: the largest biases, and the intervals' coverage."""
+    means = np.mean(errors, axis=1)
+    low, high = np.quantile(errors, [0.025, 0.975], axis=1)
+    bias, error = means.mean(axis=0), means.std(axis=0, ddof=1) / np.sqrt(len(means))
+    worst = np.argmax(np.abs(bias).reshape(2, -1), axis=1) + np.array([0, len(GOODS)])
+    income, price = (f"{bias[j]:+.3f} ({error[j]:.3f})" for j in worst)
+    coverage = ((low < 0) & (high > 0)).mean()
+    harness.show(label, f"income {income}, own price {price}, coverage {coverage:.2f}")
+
+
+def regions(seed: int) -> pd.DataFrame:
+    """Twelve regions with their own prices and tastes. Shares respond to nothing."""
+    rng, n = np.random.default_rng(seed), 1500
+    region = rng.integers(12, size=n)
+    weights = rng.lognormal(0, 0.25, (n, 4)) * rng.lognormal(0, 0.07, (12, 4))[region]
+    prices, total = rng.lognormal(0, 0.15, (12, 4))[region], rng.lognormal(7, 0.5, n)
+    values = np.c_[weights / weights.sum(axis=1, keepdims=True), prices, total]
+    return pd.DataFrame(values, columns=[*GOODS, *COLUMNS["prices"], "total"]).assign(region=region)
+
+
+def lumpy(seed: int) -> pd.DataFrame:
+    """Spending is mismeasured through the first good. In truth shares respond to nothing."""
+    rng = np.random.default_rng(seed)
+    income, spreads = rng.lognormal(7, 0.4, HOUSEHOLDS), [0.8, 0.1, 0.1, 0.1]
+    spent = income[:, None] * [0.2, 0.2, 0.3, 0.3] * rng.lognormal(0, spreads, (HOUSEHOLDS, 4))
+    values = np.c_[spent, rng.lognormal(0, 0.2, (HOUSEHOLDS, 4)), spent.sum(axis=1), income]
+    return pd.DataFrame(values, columns=[*GOODS, *COLUMNS["prices"], "total", "income"])
+
+
+def main(quick: bool) -> None:
+    """Print the figures."""
+    seeds, draws = (range(2), 10) if quick else (range(100, 140), 200)
+    for name in WORLDS:
+        worlds = [draw_world(name, HOUSEHOLDS, seed) for seed in seeds]
+        for label, options in {"default": {}, "one normal": {"errors": "normal"}}.items():
+            errors = [
+                total_elasticities(table, draws, seed, **options) - np.r_[income, price]
+                for seed, (table, income, price) in zip(seeds, worlds, strict=True)
+            ]
+            show(f"{name}: {label}", errors)
+    for world, cure in ((regions, {"market": "region"}), (lumpy, {"instruments": "income"})):
+        for label, options in {
+            "default": {},
+            "cured": cure,
+            "one normal, cured": cure | {"errors": "normal"},
+        }.items():
+            found = [total_elasticities(world(seed), draws, seed, **options) for seed in seeds]
+            show(f"{world.__name__}: {label}", [each - np.repeat([1, -1], 4) for each in found])
+
+
+if __name__ == "__main__":
+    harness.run(main)
