@@ -54,7 +54,7 @@ def lumpy(seed: int) -> pd.DataFrame:
 
 def main(quick: bool) -> None:
     """Print the figures."""
-    seeds, draws = (range(2), 10) if quick else (range(100, 140), 200)
+    seeds, draws = (range(2), 10) if quick else (range(100, 130), 200)
     for name in WORLDS:
         worlds = [draw_world(name, HOUSEHOLDS, seed) for seed in seeds]
         for label, options in {"default": {}, "one normal": {"errors": "normal"}}.items():

@@ -1,7 +1,9 @@
+from .column_tariffs import ColumnTariff as ColumnTariff
 from .examples.antioquia import fetch_antioquia as fetch_antioquia
 from .examples.canada import fetch_canada as fetch_canada
 from .examples.mexico import fetch_mexico as fetch_mexico
 from .examples.rice_farms import load_rice_farms as load_rice_farms
+from .examples.santa_monica import fetch_santa_monica as fetch_santa_monica
 from .examples.us_states import load_cigarettes as load_cigarettes
 from .examples.us_states import load_us_states as load_us_states
 from .simulators.block_rate import simulate_block_rate as simulate_block_rate

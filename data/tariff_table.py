@@ -50,11 +50,11 @@ class TariffTable(NamedTuple):
 
 
 def match_tariffs(
-    wanted: Iterable[Any], tariffs: Any, name: str, **matching: Any
-) -> list[tuple[Any, Tariff]]:
+    wanted: Iterable[Any], tariffs: Any, name: str, kinds: tuple[type, ...] = (Tariff,), **matching: Any
+) -> list[tuple[Any, Any]]:
     """The key and the Tariff for each label wanted, from the mapping or Series called ``name``.
 
-    The other arguments are those of ``match_labels``.
+    Its values must be of these ``kinds``. The other arguments are those of ``match_labels``.
     """
     if not isinstance(tariffs, Mapping | pd.Series):
         raise TypeError(
@@ -62,6 +62,6 @@ def match_tariffs(
             f"{type(tariffs).__name__}. A flat price p is Tariff(p)."
         )
     pairs = list(tariffs.items())
-    if wrong := [key for key, tariff in pairs if not isinstance(tariff, Tariff)]:
+    if wrong := [key for key, tariff in pairs if not isinstance(tariff, kinds)]:
         raise TypeError(f"{name} holds something other than a Tariff for {first_few(wrong)}.")
     return [pairs[at] for at in match_labels(wanted, [key for key, _ in pairs], **matching)]

@@ -16,7 +16,7 @@ from econzoo.custom_steps.block_rate.kernels.slices import (
     log_target,
     sweep,
 )
-from econzoo.custom_steps.block_rate.problem import Problem, effect_names
+from econzoo.custom_steps.block_rate.problem import ExtendedProblem, Problem, effect_names
 from econzoo.custom_steps.hooks.base import Stats
 from econzoo.custom_steps.hooks.fused import FusedStep, Values
 
@@ -24,18 +24,19 @@ _FIRST_WINDOW = 100  # warm-up draws before the first review; each later window 
 _GOOD_FIT, _POOR_FIT = 0.7, 0.6  # shares of first tries taken, which is 1 in a perfect frame
 
 
-def _beta(problem: Problem, coefficients: np.ndarray) -> np.ndarray:
-    return problem.basis @ coefficients[2:] - problem.constant * (problem.centre @ coefficients)
+def coefficients_of_terms(problem: Problem | ExtendedProblem, x: np.ndarray) -> np.ndarray:
+    """``beta``, from the effects and the centred coefficients."""
+    return problem.basis @ x[-len(problem.basis) :] - problem.constant * (problem.centre @ x)
 
 
 class BlockRateGibbs(FusedStep):
     """Updates all parameters of ``block_rate_demand`` at once, with the tastes integrated out.
 
-    It moves on ellipses, in coordinates that make the posterior close to standard normal. Where
+    For the paper's independent normal tastes it moves on ellipses, in coordinates that make the posterior close to standard normal. Where
     warm-up shows that they do, most moves cost one pass over the data. Elsewhere they are refitted
     to the chain and the moves are slice moves, which cannot stick. ``acceptance_rate`` in
-    ``sample_stats`` is the share of first tries that were taken. Plain ``pm.sample`` picks this
-    step by itself.
+    ``sample_stats`` is the share of first tries that were taken. Other models get Hamiltonian
+    moves, and Langevin moves for the accounts' tastes. Plain ``pm.sample`` picks this step by itself.
 
     Parameters
     ----------
@@ -105,7 +106,7 @@ class BlockRateGibbs(FusedStep):
     def _values(self, x: np.ndarray) -> Values:
         problem, k = self.problem, self.problem.centre.size
         price, income = effect_names(problem.linear)
-        values = {price: x[0], income: x[1], "beta_centred": x[2:k], "beta": _beta(problem, x[:k])}
+        values = {price: x[0], income: x[1], "beta_centred": x[2:k], "beta": coefficients_of_terms(problem, x[:k])}
         if problem.method == NAIVE:
             return values | {"sigma_noise": np.exp(x[k])}
         _, _, values["sigma_taste"], values["sigma_noise"] = unpack(problem, x)

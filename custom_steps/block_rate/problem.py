@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from econzoo.custom_steps.block_rate.kernels.shapes import Shapes
+
 
 class Problem(NamedTuple):
     """The data and the priors.
@@ -24,6 +26,28 @@ class Problem(NamedTuple):
     prior_sd: np.ndarray
     conjugate: bool  # prior_sd is a multiple of a sigma, and the variances are inverse gamma
     sigma_prior: np.ndarray  # for taste and noise: (log median, log sd) or (shape, scale)
+
+
+class ExtendedProblem(NamedTuple):
+    """The same for the exact method with any of what the paper lacks."""
+
+    budget: np.ndarray
+    linear: bool
+    y: np.ndarray
+    readings: np.ndarray  # y as a row, or two rows with the ends of each rounded reading
+    accounts: np.ndarray | None
+    design: np.ndarray
+    basis: np.ndarray
+    constant: np.ndarray
+    centre: np.ndarray
+    prior_mean: np.ndarray
+    prior_sd: np.ndarray
+    shapes: Shapes
+
+    @property
+    def n_effects(self) -> int:
+        """One for the price alone, or two with income."""
+        return self.centre.size - self.design.shape[1]
 
 
 def effect_names(linear: bool) -> tuple[str, str]:

@@ -7,8 +7,8 @@ from pathlib import Path
 import pandas as pd
 
 
-def read_r_table(file: Path, name: str, columns: Sequence[str]) -> pd.DataFrame:
-    """The named columns of the data frame ``name`` in an ``.rda`` file, as floats."""
+def read_r_table(file: Path, name: str, columns: Sequence[str], text: Sequence[str] = ()) -> pd.DataFrame:
+    """Columns of the data frame ``name`` in an ``.rda`` file: these as floats, and then ``text``."""
     try:
         import rdata
     except ImportError as error:
@@ -21,9 +21,10 @@ def read_r_table(file: Path, name: str, columns: Sequence[str]) -> pd.DataFrame:
             table = rdata.read_rda(file).get(name)
     except (ValueError, NotImplementedError, EOFError) as error:
         raise ValueError(f"{file} is not an R data file.") from error
-    if not isinstance(table, pd.DataFrame) or not set(columns) <= set(map(str, table.columns)):
+    if not isinstance(table, pd.DataFrame) or not {*columns, *text} <= set(map(str, table.columns)):
         raise ValueError(f"{file} does not hold the table {name!r} with its usual columns.")
-    return pd.DataFrame({column: table[column].to_numpy(float) for column in columns})
+    numbers = {column: table[column].to_numpy(float) for column in columns}
+    return pd.DataFrame(numbers | {column: table[column].to_numpy(str) for column in text})
 
 
 def read_rdataset(package: str, name: str) -> pd.DataFrame:

@@ -1,23 +1,25 @@
 """Demand under block tariffs, in one call."""
 
 from collections.abc import Hashable, Mapping
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
+from econzoo.custom_steps.block_rate.extended import ExtendedBlockRateGibbs
 from econzoo.custom_steps.block_rate.gibbs import BlockRateGibbs
 from econzoo.custom_steps.block_rate.kernels.budgets import build_budget, one_block, separability
 from econzoo.custom_steps.block_rate.paper import paper_steps
-from econzoo.custom_steps.block_rate.problem import Problem
+from econzoo.custom_steps.block_rate.problem import ExtendedProblem, Problem
 from econzoo.custom_steps.hooks.plan import attach_plan
 from econzoo.data.arguments import check_choice
+from econzoo.data.column_tariffs import ColumnTariff
 from econzoo.data.tariffs import Tariff
 from econzoo.models.block_rate.graph import METHODS, build_graph
 from econzoo.models.block_rate.pitfalls import warn_of_pitfalls
-from econzoo.models.block_rate.priors import BlockRatePriors, Hyperparameters, scale_priors
-from econzoo.models.block_rate.specification import Demand, Method, Options, Specification, specify
+from econzoo.models.block_rate.priors import BlockRatePriors, Hyperparameters, choose_shapes, scale_priors
+from econzoo.models.block_rate.specification import Demand, Method, Options, Specification, Tastes, readings_of, specify
 from econzoo.models.common import SAMPLERS, Sampler, resolve_priors
 
 
@@ -25,9 +27,13 @@ def block_rate_demand(
     formula: str,
     data: pd.DataFrame,
     *,
-    tariffs: Tariff | Mapping[Hashable, Tariff],
-    income: Hashable,
+    tariffs: Tariff | ColumnTariff | Mapping[Hashable, Tariff | ColumnTariff],
+    income: Hashable | None = None,
     tariff: Hashable | None = None,
+    account: Hashable | None = None,
+    period: Hashable | None = None,
+    rounding: float | None = None,
+    tastes: Tastes | None = None,
     method: Method = "exact",
     demand: Demand = "loglinear",
     priors: BlockRatePriors | Literal["paper"] | None = None,
@@ -36,7 +42,7 @@ def block_rate_demand(
     """Model households that choose their block and their use together.
 
     Within block k, ``log(use) = price_elasticity * log(price_k) + income_elasticity *
-    log(virtual_income_k) + taste + noise``. The taste is normal about the formula's terms and
+    log(virtual_income_k) + taste + noise``. The taste varies about the formula's terms and
     decides the block; the noise does not.
 
     Parameters
@@ -45,13 +51,25 @@ def block_rate_demand(
         ``"use ~ members + floor"``: use in the tariffs' units, and what shifts the taste.
         Price and income are added by the model.
     data : pandas.DataFrame
-        One row per household. Its index labels the ``household`` dimension.
-    tariffs : Tariff or mapping of Tariff
+        One row per bill. Its index labels the ``household`` dimension.
+    tariffs : Tariff, ColumnTariff or a mapping of them
         One tariff for everybody, or tariffs keyed by the values of the ``tariff`` column.
-    income : str
-        The column of income over the billing period, in the tariffs' money.
+    income : str, optional
+        The column of income over one billing period, in the tariffs' money. Without it, demand
+        has no income effect.
     tariff : str, optional
         The column that names each household's tariff.
+    account : str, optional
+        The column that ties one customer's bills together. They share a part of their taste.
+    period : str, optional
+        The column of each bill's length, in the tariffs' billing periods. Thresholds, the fixed
+        charge, income and demand are all in proportion to it.
+    rounding : float, optional
+        The meter's step. A reading then stands for all use within half a step, and may be zero.
+    tastes : {"mixture", "normal"}, optional
+        By default a mixture of normals, with a small share of odd readings. The paper's normal
+        tastes take any skewness for a response to price; they are the default only for the
+        paper's methods and priors.
     method : {"exact", "duality", "naive"}
         Utility maximisation over all blocks and kinks; the approximation of Miyawaki and Omori
         (2007); or a regression on the observed block. The last two are biased.
@@ -66,8 +84,9 @@ def block_rate_demand(
     -------
     pymc.Model
         With ``price_elasticity``, ``income_elasticity``, ``beta`` (term), ``sigma_taste`` and
-        ``sigma_noise``. The naive regression has no ``sigma_taste``. The observed ``y`` is log
-        use, or use under linear demand.
+        ``sigma_noise``; with accounts, ``sigma_account`` and ``account_taste``; with the mixture,
+        ``odd_share``. The naive regression has no ``sigma_taste``. The observed ``y`` is the log
+        of use in one billing period, or that use under linear demand.
 
     Examples
     --------
@@ -80,41 +99,61 @@ def block_rate_demand(
     >>> model.coords["term"]  # then pm.sample(model=model)
     ('Intercept', 'members', 'floor')
     """
-    options = Options(method, demand)
+    chosen = resolve_priors(priors, BlockRatePriors)
+    if tastes is None:
+        tastes = "mixture" if method == "exact" and not chosen.conjugate else "normal"
+    options = Options(method, demand, tastes, rounding)
     check_choice("sampler", sampler, SAMPLERS)
     if sampler == "paper" and method != "duality":
         raise ValueError(
             f'sampler="paper" serves only method="duality". For method="{method}", use '
             'sampler="auto" or "nuts".'
         )
-    chosen = resolve_priors(priors, BlockRatePriors)
-    spec = specify(formula, data, tariffs, income, tariff, options)
+    columns = {"income": income, "tariff": tariff, "account": account, "period": period}
+    spec = specify(formula, data, tariffs, columns, options)
+    if spec.extensions and (method != "exact" or chosen.conjugate):
+        raise ValueError(
+            f"The paper's methods and priors cannot take {' or '.join(spec.extensions)}. That "
+            'needs method="exact", with the default priors or a BlockRatePriors of your own.'
+        )
     warn_of_pitfalls(spec)
     scaled = scale_priors(chosen, spec)
+    fused = ExtendedBlockRateGibbs if spec.extensions else BlockRateGibbs
     return attach_plan(
         build_graph(spec, scaled, with_latent=sampler == "paper"),
         sampler=sampler,
-        fused=None if sampler == "paper" else BlockRateGibbs,
+        fused=None if sampler == "paper" else fused,
         problem=_problem(spec, scaled),
         paper=paper_steps,
     )
 
 
-def _problem(spec: Specification, priors: Hyperparameters) -> Problem:
+def _problem(spec: Specification, priors: Hyperparameters) -> Problem | ExtendedProblem:
     homes = spec.households
     budget = build_budget(homes.tariffs, homes.rows, homes.income, spec.linear)
+    shared: dict[str, Any] = {
+        "linear": spec.linear,
+        "y": np.array(spec.y, order="C"),
+        "design": np.array(homes.design.matrix @ priors.basis, order="C"),
+        "basis": np.array(priors.basis, order="C"),
+        "constant": spec.constant,
+        "centre": priors.centre,
+        "prior_mean": priors.mean,
+        "prior_sd": priors.sd,
+    }
+    if spec.extensions:
+        return ExtendedProblem(
+            budget=budget,
+            readings=readings_of(spec.y, homes.periods, spec.options.rounding, spec.linear),
+            accounts=homes.accounts,
+            shapes=choose_shapes(spec, priors),
+            **shared,
+        )
     return Problem(
         budget=one_block(budget, spec.observed_block) if spec.method == "naive" else budget,
         method=METHODS[spec.method],
-        linear=spec.linear,
-        y=np.array(spec.y, order="C"),
-        design=np.array(homes.design.matrix @ priors.basis, order="C"),
-        basis=np.array(priors.basis, order="C"),
-        constant=spec.constant,
-        centre=priors.centre,
         separability=separability(budget) if spec.method == "duality" else np.zeros((2, 2)),
-        prior_mean=priors.mean,
-        prior_sd=priors.sd,
         conjugate=priors.conjugate,
         sigma_prior=priors.sigma,
+        **shared,
     )

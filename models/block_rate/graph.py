@@ -13,8 +13,9 @@ from econzoo.custom_steps.block_rate.kernels.likelihood import LOGP
 from econzoo.custom_steps.block_rate.problem import effect_names
 from econzoo.custom_steps.hooks.pointwise import pointwise
 from econzoo.models.block_rate.operations import Budget, DrawUse, Scores, Separability
-from econzoo.models.block_rate.priors import Hyperparameters
+from econzoo.models.block_rate.priors import Hyperparameters, choose_shapes
 from econzoo.models.block_rate.specification import Specification
+from econzoo.models.block_rate.tastes import INTERNAL, observe_bills
 from econzoo.models.common import new_model, stamp
 
 METHODS = {"exact": EXACT, "duality": DUALITY, "naive": NAIVE}
@@ -52,13 +53,17 @@ def _parameters(spec: Specification, priors: Hyperparameters) -> tuple[Any, ...]
     if spec.method != "naive":
         taste = _sigma("sigma_taste", priors.sigma[0], priors.conjugate)
     effect_unit, term_unit = (noise, taste) if priors.conjugate else (1.0, 1.0)
-    a, b = (
-        _effect(name, priors.mean[j], priors.sd[j] * effect_unit, spec.method == "duality")
-        for j, name in enumerate(effect_names(spec.linear))
-    )
+    count, bounded = spec.n_effects, spec.method == "duality"
+    effects = [
+        _effect(name, priors.mean[j], priors.sd[j] * effect_unit, bounded)
+        for j, name in enumerate(effect_names(spec.linear)[:count])
+    ]
     # Centring frees the intercept's prior from the units of money, and lets NUTS mix.
-    centred = pm.Normal("beta_centred", priors.mean[2:], priors.sd[2:] * term_unit, dims="term")
-    shift = a * priors.centre[0] + b * priors.centre[1] + (centred * priors.centre[2:]).sum()
+    terms = slice(count, None)
+    centred = pm.Normal("beta_centred", priors.mean[terms], priors.sd[terms] * term_unit, dims="term")
+    shift = sum(effect * priors.centre[j] for j, effect in enumerate(effects))
+    shift += (centred * priors.centre[terms]).sum()
+    a, b = [*effects, pt.zeros(())][:2]
     by_term = (priors.basis * centred).sum(axis=1)
     beta = pm.Deterministic("beta", by_term - spec.constant * shift, dims="term")
     return a, b, beta, taste, noise
@@ -115,6 +120,22 @@ def _somewhere(
     return pt.abs(use) if linear else use
 
 
+def _tariff_data(spec: Specification) -> list[Any]:
+    """The three arrays of the tariffs' table, and each household's row in it."""
+    homes, table = spec.households, spec.households.tariffs
+    by_row = homes.rows is not homes.groups
+    dim, groups = "household" if by_row else "tariff", pm.Data("tariff_index", homes.groups, dims="household")
+    if len(homes.tariff_columns.columns):
+        pm.modelcontext(None).add_coord("tariff_column", homes.tariff_columns.columns)
+        pm.Data("tariff_columns", homes.tariff_columns.to_numpy(), dims=("household", "tariff_column"))
+    return [
+        pm.Data("prices", table.prices, dims=(dim, "block")),
+        pm.Data("limits", table.limits, dims=(dim, "block")),
+        pm.Data("fixed_charge", table.fixed_charges, dims=dim),
+        pt.arange(groups.shape[0]) if by_row else groups,
+    ]
+
+
 def build_graph(spec: Specification, priors: Hyperparameters, with_latent: bool) -> pm.Model:
     """The whole model. ``with_latent`` keeps the use before noise, for the paper's sampler."""
     homes, linear, method = spec.households, spec.linear, METHODS[spec.method]
@@ -125,13 +146,9 @@ def build_graph(spec: Specification, priors: Hyperparameters, with_latent: bool)
         "block": np.arange(1, homes.tariffs.prices.shape[1] + 1),
     }
     with new_model(coords) as model:
-        budget = Budget(linear)(
-            pm.Data("prices", homes.tariffs.prices, dims=("tariff", "block")),
-            pm.Data("limits", homes.tariffs.limits, dims=("tariff", "block")),
-            pm.Data("fixed_charge", homes.tariffs.fixed_charges, dims="tariff"),
-            pm.Data("tariff_index", homes.rows, dims="household"),
-            pm.Data("income", homes.income, dims="household"),
-        )
+        budget = Budget(linear)(*_tariff_data(spec), pm.Data("income", homes.income, dims="household"))
+        if spec.columns["period"] is not None:
+            pm.Data("period", homes.periods, dims="household")
         design = pm.Data("design", homes.design.matrix, dims=("household", "term"))
         if homes.repeated is not None:
             codes, labels = homes.repeated.factorize()
@@ -141,7 +158,9 @@ def build_graph(spec: Specification, priors: Hyperparameters, with_latent: bool)
         mean = (design * beta).sum(axis=1)
         inputs = budget, mean, a, b, taste, noise
         observed = {"observed": spec.y, "dims": "household"}
-        if method == NAIVE:
+        if spec.extensions:
+            observe_bills(spec, choose_shapes(spec, priors), budget, mean, (a, b, taste, noise))
+        elif method == NAIVE:
             block = pm.Data("observed_block", spec.observed_block, dims="household")
             pm.Normal("y", _demand(budget, block, a, b) + mean, noise, **observed)
         elif with_latent:
@@ -168,7 +187,9 @@ def build_graph(spec: Specification, priors: Hyperparameters, with_latent: bool)
             "block_rate_demand",
             method=spec.method,
             linear=linear,
-            internal=["beta_centred"],
+            internal=["beta_centred", *INTERNAL],
+            tastes=spec.options.tastes,
+            rounding=spec.options.rounding,
             **spec.columns,
         )
     return model

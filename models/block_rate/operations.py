@@ -9,9 +9,11 @@ from pytensor.graph import Apply
 
 from econzoo.custom_steps.block_rate.kernels import likelihood
 from econzoo.custom_steps.block_rate.kernels.budgets import build_budget, separability
-from econzoo.custom_steps.block_rate.kernels.households import draw_tastes
+from econzoo.custom_steps.block_rate.kernels.households import choose, draw_tastes
+from econzoo.custom_steps.block_rate.kernels.mixture import mixture_scores
 from econzoo.custom_steps.hooks.numpy_op import NumpyOp
 from econzoo.data.tariff_table import TariffTable
+from econzoo.models.block_rate.specification import readings_of, response_of, use_of
 
 
 def _writable(array: Any) -> np.ndarray:
@@ -117,3 +119,72 @@ class DrawUse(_ChoiceOp):
         unseen = np.full(len(mean), np.nan)
         rng = np.random.default_rng(int(seed))
         return draw_tastes(rng, *self.arguments(budget, unseen, mean, theta))[1]
+
+
+def draw_components(rng: np.random.Generator, weights: np.ndarray, size: int) -> np.ndarray:
+    """Rows of a table of components, by their weights; one alone takes no random number."""
+    if len(weights) == 1:
+        return np.zeros(size, np.int64)
+    return np.searchsorted(np.cumsum(weights[:-1]), rng.random(size))
+
+
+class _MixtureOp(_KernelOp):
+    """Its inputs are one of its own, then the budgets, periods, mean, scale, effects and table."""
+
+    __props__ = ("linear", "rounding")
+    ndim = 1
+
+    def __init__(self, linear: bool, rounding: float | None) -> None:
+        self.linear, self.rounding = linear, rounding
+
+    def scores(self, counts: Any, *inputs: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        y, budget, periods, mean, scale, effects, table = inputs
+        if len({len(budget), len(y), len(mean), len(periods), len(scale)}) > 1:
+            raise ValueError(  # the kernels do not check bounds
+                f"There are {len(budget)} incomes, {len(mean)} rows of terms and {len(y)} uses."
+            )
+        readings = readings_of(y, periods, self.rounding, self.linear)
+        arrays = map(_writable, (readings, mean, scale, counts))
+        given = (*arrays, *map(float, effects), _writable(table))
+        return mixture_scores(_writable(budget), self.linear, *given)
+
+
+class MixtureLogp(_MixtureOp):
+    """Each bill's log density at y, or with rounding the log probability of its reading."""
+
+    def compute(self, *inputs: Any) -> np.ndarray:
+        return self.scores(np.ones(len(inputs[0])), *inputs)[0][0]
+
+    def cotangents(self, inputs: list[Any], output: Any, cotangent: Any) -> list[Any]:
+        flat, size = _MixtureGradient(self.linear, self.rounding)(cotangent, *inputs), output.shape[0]
+        parts = [flat[:size], flat[size : 2 * size], flat[2 * size : 2 * size + 2]]
+        parts.append(flat[2 * size + 2 :].reshape(inputs[-1].shape))
+        return super().cotangents(inputs[:3], output, cotangent) + parts
+
+
+class _MixtureGradient(_MixtureOp):
+    """The gradient of a weighted sum of those in the last four inputs, end to end."""
+
+    def compute(self, *inputs: Any) -> np.ndarray:
+        weights, scale, table = inputs[0], inputs[-3], inputs[-1]
+        each, by_effects, by_table = self.scores(*inputs)
+        by_table[:, ::2] /= table[:, ::2]
+        return np.r_[weights * each[1], weights * each[2] / scale, by_effects, by_table.ravel()]
+
+
+class DrawReadings(_MixtureOp):
+    """New values of y, from a seed."""
+
+    def compute(self, *inputs: Any) -> np.ndarray:
+        seed, budget, periods, mean, scale, effects, table = inputs
+        if not all(np.isfinite(part).all() for part in inputs[3:]):
+            return np.full(len(mean), np.nan)
+        rng = np.random.default_rng(int(seed))
+        own = table[draw_components(rng, table[:, 0], len(mean))].T * scale
+        tastes = rng.normal(mean + own[1], own[2])
+        y = choose(_writable(budget), self.linear, *map(float, effects), tastes)
+        y += rng.normal(own[3], own[4])
+        if self.rounding is None:
+            return y
+        meter = (periods, self.rounding, self.linear)
+        return response_of(use_of(y, *meter), *meter)

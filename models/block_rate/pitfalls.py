@@ -18,25 +18,78 @@ _BELOW_ZERO = 0.01
 # A term stands for a price or an income if their ranks correlate so, over at least so many values.
 _SAME_ORDER, _FEW_VALUES = 0.999, 10
 
+# Thresholds count as explained by the formula if it leaves this share of their variance.
+_UNEXPLAINED = 0.1
 
-def _price_precision(spec: Specification) -> float:
-    """The precision of the price elasticity that comes from differences between tariffs."""
-    homes = spec.households
-    typical = np.quantile(spec.use, [0.1, 0.3, 0.5, 0.7, 0.9])[:, None]
-    everyone = np.arange(len(homes.tariff_names))
-    blocks = homes.tariffs.block(everyone, typical + np.zeros(everyone.size))
-    prices = homes.tariffs.prices[everyone, blocks][:, homes.rows].T
-    columns = np.column_stack([np.log(spec.use), prices / (prices.mean() or 1.0)])
-    basis = np.linalg.qr(homes.design.matrix)[0]
-    variance = (columns - basis @ (basis.T @ columns)).var(axis=0)
-    return float(len(spec.use) * variance[1:].mean() / max(variance[0], 1e-12))
+# Warn if more than this share of bills stop well inside a free block.
+_INSIDE_FREE = 0.1
+
+
+def _left_over(spec: Specification, columns: np.ndarray) -> np.ndarray:
+    """What the formula's terms leave of these columns."""
+    matrix = spec.households.design.matrix
+    matrix = matrix / np.linalg.norm(matrix, axis=0)
+    return columns - matrix @ np.linalg.lstsq(matrix, columns)[0]
+
+
+def _typical_prices(spec: Specification, prices: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Each household's relative marginal price at five typical uses, less what its terms explain."""
+    rows, everyone = spec.households.rows, np.arange(len(prices))
+    uses = np.quantile(spec.rate, [0.1, 0.3, 0.5, 0.7, 0.9])
+    paid = np.column_stack([prices[everyone, (use > limits).sum(axis=1)][rows] for use in uses])
+    return _left_over(spec, paid / (paid.mean() or 1.0))
+
+
+def _identification(spec: Specification) -> str | None:
+    """What is wrong with the differences between tariffs as evidence of the price effect."""
+    homes, (prices, limits, _) = spec.households, spec.households.tariffs
+    log_use = _left_over(spec, np.log(np.maximum(spec.rate, spec.rate[spec.rate > 0].min())))
+    precision = len(log_use) / max(log_use.var(), 1e-12)
+    if homes.accounts is not None:  # only changes within an account escape its lasting taste
+        means = np.bincount(homes.accounts, log_use) / np.bincount(homes.accounts)
+        within = np.sum((log_use - means[homes.accounts]) ** 2) / (len(log_use) - len(means))
+        precision = len(log_use) / max(within, 1e-12)
+    usual_limits = np.quantile(limits[homes.rows], 0.5, axis=0, method="lower")
+    by_prices = _typical_prices(spec, prices, np.broadcast_to(usual_limits, limits.shape))
+    usual_prices = np.broadcast_to(prices[homes.rows].mean(axis=0), prices.shape)
+    by_limits = _typical_prices(spec, usual_prices, limits)
+
+    # Where thresholds follow needs, they imply a price effect that nobody could believe.
+    price = by_limits.mean(axis=1)
+    error = np.sqrt(log_use.var() / max(price @ price, 1e-12))
+    absurd = price @ log_use / max(price @ price, 1e-12) < -1.5 - 3 * error
+    carried = by_limits.var() > max(by_prices.var(), _VAGUE_ELASTICITY**-2 / precision)
+    logs = np.log(limits[homes.rows][:, np.isfinite(limits).all(axis=0)] + spec.rate.mean() / 100)
+    explained = _left_over(spec, logs).var(axis=0).sum() < _UNEXPLAINED * logs.var(axis=0).sum()
+    if (carried or absurd) and not explained:
+        return (
+            "Differences in thresholds, and not in prices, carry the price effect here. Whatever "
+            "sets the thresholds, such as the lot or the household's size, belongs in the formula, "
+            "or its effect on use passes for a response to price. For bills of unequal length, "
+            "give period=."
+        )
+    if precision * by_prices.var() < _VAGUE_ELASTICITY**-2:
+        return (
+            "The tariffs vary too little between households, given the formula's terms, to "
+            "identify the price effect. Its estimate rests on the prior and on the shape of tastes. "
+            "Add bills from other tariffs, or give an outside estimate as "
+            "BlockRatePriors(price_mean=, price_sd=)."
+        )
+    return None
+
+
+def _meter_step(use: np.ndarray) -> float | None:
+    """The step of whole-number readings, if it is coarse enough to matter."""
+    if len(use) < 20 or (use % 1).any() or use.max() > 2**53:
+        return None
+    step = float(np.gcd.reduce(use.astype(np.int64)))
+    return step if np.median(use) < 200 * step else None
 
 
 def _share_below_zero(spec: Specification) -> float:
     """The share of use that a normal regression on the formula's terms puts below zero."""
-    basis = np.linalg.qr(spec.households.design.matrix)[0]
-    fitted = basis @ (basis.T @ spec.use)
-    return float(ndtr(-fitted / max((spec.use - fitted).std(), 1e-12)).mean())
+    left = _left_over(spec, spec.rate)
+    return float(ndtr((left - spec.rate) / max(left.std(), 1e-12)).mean())
 
 
 def _terms_like(spec: Specification, values: np.ndarray) -> list[str]:
@@ -53,9 +106,10 @@ def _terms_like(spec: Specification, values: np.ndarray) -> list[str]:
 def warn_of_pitfalls(spec: Specification) -> None:
     """Warn the factory's caller of each that applies."""
     homes, income, messages = spec.households, spec.columns["income"], []
-    bills = homes.tariffs.bill(homes.rows, spec.use)
+    bills, rounding = homes.tariffs.bill(homes.rows, spec.rate), spec.options.rounding
     price = homes.tariffs.prices[homes.rows, spec.observed_block]
-    own = {"income": homes.income, "price": price, "average price": bills / spec.use}
+    average = bills / np.maximum(spec.rate, (rounding or 0) / 4)
+    own = {"income": homes.income, "price": price, "average price": average}
     for what, values in own.items():
         if terms := _terms_like(spec, values):
             messages.append(
@@ -63,12 +117,12 @@ def warn_of_pitfalls(spec: Specification) -> None:
                 "price and income itself, so its two effects are then only a part of the "
                 "response, and predictions and welfare are wrong. Leave that term out."
             )
-    if homes.repeated is not None:
+    if homes.repeated is not None and homes.accounts is None:
         labels = homes.repeated[homes.repeated.duplicated()].unique()
         messages.append(
             f"The table's index repeats ({first_few(labels)}), so results are labelled by row "
             "number. Rows are taken as independent: several bills of one customer give intervals "
-            "that are too narrow."
+            "that are too narrow, unless account= ties them together."
         )
     over = bills > homes.income
     if over.any():
@@ -77,26 +131,28 @@ def warn_of_pitfalls(spec: Specification) -> None:
             f"{first_few(homes.labels[over])}). Are use, income and the tariffs for the same "
             "period, and in the same units?"
         )
-    if _price_precision(spec) < _VAGUE_ELASTICITY**-2:
+    if (message := _identification(spec)) is not None:
+        messages.append(message)
+    if rounding is None and spec.method == "exact" and (step := _meter_step(spec.use)):
         messages.append(
-            "The tariffs vary too little between households, given the formula's terms, to "
-            "identify the price effect. Its estimate rests on the functional form and the normal "
-            "errors, and sigma_taste is hard to tell from sigma_noise."
+            f"Every use is a multiple of {step:g}. If these are rounded meter readings, give "
+            f"rounding={step:g}: otherwise the model mistakes their ties for bunching, which "
+            "biases the price effect."
         )
-    rises = (np.diff(homes.tariffs.prices, axis=1) > 0)[homes.rows]
-    at_kink = np.isclose(spec.use[:, None], homes.tariffs.limits[homes.rows, :-1], 1e-9, 0) & rises
-    if spec.method == "exact" and at_kink.sum() >= max(3, 0.005 * len(spec.use)):
+    free = homes.tariffs.prices[homes.rows, 0] == 0
+    inside = free & (spec.rate < 0.7 * homes.tariffs.limits[homes.rows, 0])
+    if not spec.linear and inside.sum() > _INSIDE_FREE * free.sum():
         messages.append(
-            f"{at_kink.sum():,} households use exactly a threshold at which the price rises. If "
-            "that comes from rounded meter readings, the model will mistake it for bunching, "
-            "with sigma_noise near zero and a biased price effect. Spread each reading over its "
-            "rounding interval first, as in use + rng.uniform(-0.5, 0.5, len(use))."
+            f"{inside.sum() / free.sum():.0%} of the bills with a free block stop well inside it. "
+            "Under log-linear demand nobody chooses that, so only noise can explain them, and the "
+            'price effect is unreliable. Prefer demand="linear".'
         )
-    if spec.linear and (share := _share_below_zero(spec)) > _BELOW_ZERO:
+    if spec.linear and rounding is None and (share := _share_below_zero(spec)) > _BELOW_ZERO:
         messages.append(
             f"Linear demand would have about {share:.0%} of these households use zero or less, "
             "but the data hold only those above zero. The model does not allow for that, and its "
-            'slopes are biased towards zero. Prefer demand="loglinear".'
+            'slopes are biased towards zero. Prefer demand="loglinear", or keep the zeros '
+            "and give rounding=."
         )
     if spec.method == "duality":
         messages.append(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from econzoo.custom_steps.block_rate.kernels.shapes import Shapes
 from econzoo.data.arguments import check_flag
 from econzoo.models.block_rate.specification import Specification
 from econzoo.models.common import check_positive
@@ -34,7 +35,7 @@ class BlockRatePriors:
         the terms' units and origins.
     taste_median, noise_median, sigma_log_sd : float
         Log-normal priors on ``sigma_taste`` and ``sigma_noise``. The default medians are half
-        the sd of y.
+        the sd of y. The size of odd readings is scaled by twice ``taste_median``.
     conjugate : bool
         Use the priors of :meth:`paper` in place of all the above.
     """
@@ -75,7 +76,7 @@ class BlockRatePriors:
 
 
 class Hyperparameters(NamedTuple):
-    """Priors as numbers. Vectors run over the price effect, the income effect and the terms.
+    """Priors as numbers. Vectors run over the price effect, any income effect and the terms.
 
     The priors are independent, and those of the terms are for the columns of ``design @ basis``.
     """
@@ -116,7 +117,8 @@ def scale_priors(priors: BlockRatePriors, spec: Specification) -> Hyperparameter
         point = np.array([prices.mean(), income.mean()])
         units = y.mean() / point
     else:
-        point, units = np.array([np.log(prices).mean(), np.log(income).mean()]), np.ones(2)
+        point = np.array([np.log(prices[prices > 0]).mean(), np.log(income).mean()])
+        units = np.ones(2)
     is_level = spec.constant != 0
     if priors.beta_sd is None:
         # A g-prior: one by term would be tight across terms as alike as a year and its square.
@@ -131,11 +133,20 @@ def scale_priors(priors: BlockRatePriors, spec: Specification) -> Hyperparameter
     ]
     medians = [given(m, y.std() / 2) for m in (priors.taste_median, priors.noise_median)]
     level = spec.constant * given(priors.level_mean, y.mean())
+    effects = slice(spec.n_effects)
     return Hyperparameters(
         basis=basis,
-        centre=np.append(point, np.where(is_level, 0.0, design.mean(axis=0))),
-        mean=np.append([priors.price_mean, priors.income_mean], level),
-        sd=np.append(effect_sd, np.where(is_level, level_sd, slope_sd)),
+        centre=np.append(point[effects], np.where(is_level, 0.0, design.mean(axis=0))),
+        mean=np.append([priors.price_mean, priors.income_mean][effects], level),
+        sd=np.append(effect_sd[effects], np.where(is_level, level_sd, slope_sd)),
         conjugate=False,
         sigma=np.array([[np.log(median), priors.sigma_log_sd] for median in medians]),
     )
+
+
+def choose_shapes(spec: Specification, priors: Hyperparameters) -> Shapes:
+    """Three normals for what varies most. With accounts that is their taste, and a bill's has two."""
+    parts = (1, 1) if spec.options.tastes == "normal" else (2, 3)
+    if spec.households.accounts is None:
+        parts = (parts[1], 0)
+    return Shapes(*parts, 2 * float(np.exp(priors.sigma[0, 0])), priors.sigma)

@@ -1,8 +1,9 @@
 """From the user's table and tariffs to checked arrays."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -10,16 +11,13 @@ import pandas as pd
 
 from econzoo.data.arguments import check_options
 from econzoo.data.formulas import Design, read_design, read_response, split_formula
-from econzoo.data.labels import first_few, natural_order, storable, tidy
-from econzoo.data.tables import describe_rows, label_column, numeric_column, read_table
-from econzoo.data.tariff_table import TariffTable, match_tariffs
-from econzoo.data.tariffs import Tariff
+from econzoo.data.labels import first_few, tidy
+from econzoo.data.tables import describe_rows, read_table
+from econzoo.models.block_rate.households import Households, read_households
 
 Method = Literal["exact", "duality", "naive"]
 Demand = Literal["loglinear", "linear"]
-
-# The name of the tariff when all households share one.
-ONLY_TARIFF = "all"
+Tastes = Literal["mixture", "normal"]
 
 
 @dataclass(frozen=True)
@@ -28,22 +26,37 @@ class Options:
 
     method: Method
     demand: Demand
+    tastes: Tastes
+    rounding: float | None
 
     def __post_init__(self) -> None:
         check_options(self)
+        if (step := self.rounding) is not None:
+            if isinstance(step, bool) or not isinstance(step, Real) or not 0 < step < np.inf:
+                raise ValueError(f"rounding must be the meter's step, such as 1, not {step!r}.")
+            object.__setattr__(self, "rounding", float(step))
 
 
-@dataclass(frozen=True)
-class Households:
-    """Who the households are, and what they pay: all but their use."""
+def response_of(use: np.ndarray, periods: Any, rounding: float | None, linear: bool) -> np.ndarray:
+    """y: use in one billing period, or its log, in which a zero counts as a quarter of a step."""
+    return use / periods if linear else np.log(np.maximum(use, (rounding or 0) / 4) / periods)
 
-    labels: pd.Index
-    design: Design
-    income: np.ndarray
-    tariff_names: pd.Index
-    tariffs: TariffTable
-    rows: np.ndarray  # each household's row in the tariffs
-    repeated: pd.Index | None  # the table's own labels, if they repeat and `labels` are positions
+
+def use_of(y: np.ndarray, periods: Any, rounding: float | None, linear: bool) -> np.ndarray:
+    """The reading that a meter shows at y; the inverse of :func:`response_of`."""
+    use = periods * (y if linear else np.exp(y))
+    return use if rounding is None else rounding * np.maximum(np.round(use / rounding), 0.0)
+
+
+def readings_of(y: np.ndarray, periods: Any, rounding: float | None, linear: bool) -> np.ndarray:
+    """y as a row; or for rounded readings, two rows with the ends of what they stand for."""
+    if rounding is None:
+        return np.array([y], float)
+    use = use_of(y, periods, rounding, linear)
+    low, high = (np.abs(use + side * rounding / 2) / periods for side in (-1, 1))
+    ends = np.array([low, high]) if linear else np.log([low, high])
+    ends[0, use == 0] = -np.inf
+    return ends
 
 
 @dataclass(frozen=True)
@@ -51,8 +64,8 @@ class Specification:
     """A checked model."""
 
     households: Households
-    use: np.ndarray
-    columns: dict[str, Any]  # the response, the formula's terms, and the income and tariff columns
+    use: np.ndarray  # on each bill, however long
+    columns: dict[str, Any]  # the response, the formula's terms, and the other columns by role
     options: Options
     constant: np.ndarray  # the combination of terms that equals one
 
@@ -66,63 +79,41 @@ class Specification:
         """Whether demand is linear rather than log-linear."""
         return self.options.demand == "linear"
 
-    @property
+    @cached_property
     def y(self) -> np.ndarray:
         """Use on the scale of the demand equation."""
-        return self.use if self.linear else np.log(self.use)
+        return response_of(self.use, self.households.periods, self.options.rounding, self.linear)
 
     @property
+    def rate(self) -> np.ndarray:
+        """Use in one billing period."""
+        return self.use / self.households.periods
+
+    @cached_property
     def observed_block(self) -> np.ndarray:
         """The block, from 0, in which each household's use falls."""
-        return self.households.tariffs.block(self.households.rows, self.use)
+        return self.households.tariffs.block(self.households.rows, self.rate)
+
+    @property
+    def n_effects(self) -> int:
+        """Whether there is a price effect alone, or an income effect too."""
+        return 1 if self.columns["income"] is None else 2
+
+    @property
+    def extensions(self) -> list[str]:
+        """What the model has beyond the paper's, in the user's words."""
+        free = not self.linear and (self.households.tariffs.prices[:, 0] == 0).any()
+        present = {
+            'tastes="mixture"': self.options.tastes == "mixture",
+            "account=": self.households.accounts is not None,
+            "rounding=": self.options.rounding is not None,
+            "income=None": self.n_effects == 1,
+            "a free block under log-linear demand": free,
+        }
+        return [name for name, has in present.items() if has]
 
 
-def household_labels(table: pd.DataFrame | pd.Series) -> pd.Index:
-    """The table's row labels, or the rows' positions if labels repeat."""
-    labels = storable(table.index)
-    return labels if labels.is_unique else pd.RangeIndex(len(table))
-
-
-def repeated_labels(table: pd.DataFrame) -> pd.Index | None:
-    """The table's row labels, if `household_labels` could not use them."""
-    labels = storable(table.index)
-    return None if labels.is_unique else labels
-
-
-def check_income(households: Households, income: Any) -> None:
-    """Raise unless every income exceeds the household's fixed charge."""
-    short = households.income <= households.tariffs.fixed_charges[households.rows]
-    if short.any():
-        raise ValueError(
-            f"Column {income!r} does not exceed the tariff's fixed charge in rows "
-            f"{first_few(households.labels[short])}. Give income for the billing period, in the "
-            "tariffs' money, and not its log."
-        )
-
-
-def _read_tariffs(
-    table: pd.DataFrame, tariffs: Any, column: Any
-) -> tuple[pd.Index, list[Tariff], np.ndarray]:
-    """The names and the tariffs in use, and each household's position among them."""
-    if isinstance(tariffs, Tariff):
-        if column is not None:
-            raise ValueError(
-                f"tariff={column!r} names a column, but tariffs is one Tariff for everybody. "
-                "Give a dict from that column's values to Tariffs, or leave tariff out."
-            )
-        return pd.Index([ONLY_TARIFF]), [tariffs], np.zeros(len(table), dtype=np.int64)
-    if column is None and isinstance(tariffs, Mapping | pd.Series):
-        raise ValueError("With several tariffs, tariff= must name the column that assigns them.")
-    assigned = [] if column is None else list(label_column(table, column))
-    names = sorted(set(assigned), key=natural_order)
-    sides = {"wanted_in": f"column {column!r}", "offered_in": "tariffs"}
-    pairs = match_tariffs(names, tariffs, "tariffs", allow_extra=True, **sides)
-    row_of = {name: row for row, name in enumerate(names)}
-    rows = np.array([row_of[name] for name in assigned], dtype=np.int64)
-    return storable([key for key, _ in pairs]), [tariff for _, tariff in pairs], rows
-
-
-def _read_use(text: str, table: pd.DataFrame) -> tuple[np.ndarray, str]:
+def _read_use(text: str, table: pd.DataFrame, rounding: float | None) -> tuple[np.ndarray, str]:
     if re.search(r"\blog(10|2|1p)?\s*\(", re.sub(r"`[^`]*`", "", text)):
         raise ValueError(
             f"The response must be use itself, in the tariffs' units, not {text!r}: the model "
@@ -132,10 +123,22 @@ def _read_use(text: str, table: pd.DataFrame) -> tuple[np.ndarray, str]:
     if len(response.terms) != 1:
         raise ValueError(f"The response must be one column of use, not {text!r}.")
     use, name = response.matrix[:, 0], response.terms[0]
-    if (use <= 0).any():
+    if (use < 0).any():
         raise ValueError(
-            f"Use must be above zero, but {name!r} is not in {describe_rows(table, use <= 0)}. "
-            "Remove empty homes and corrections to earlier bills."
+            f"Use must be above zero, or zero with rounding=, but {name!r} is negative in "
+            f"{describe_rows(table, use < 0)}. Add each correction to the bill that it corrects."
+        )
+    if rounding is None and (use == 0).any():
+        raise ValueError(
+            f"Use must be above zero, but {name!r} is not in {describe_rows(table, use == 0)}. If "
+            "the meter shows whole units, give rounding=1, under which a zero is less than half a "
+            "unit."
+        )
+    if rounding and (off := np.abs(use / rounding - np.round(use / rounding)) > 0.01).any():
+        raise ValueError(
+            f"With rounding={rounding:g} every reading is a multiple of that, but {name!r} is not "
+            f"in {describe_rows(table, off)}. Give use as the meter showed it; period= takes care "
+            "of bills of unequal length."
         )
     if np.ptp(use) == 0:
         raise ValueError(f"{name!r} is the same in every row: there is nothing to explain.")
@@ -155,15 +158,16 @@ def _find_constant(design: Design) -> np.ndarray:
 
 
 def _check_prices(spec: Specification) -> None:
-    names, prices = spec.households.tariff_names, spec.households.tariffs.prices
-    free = (prices == 0).any(axis=1)
-    if free.any() and not spec.linear:
-        raise ValueError(
-            f"Tariff {first_few(names[free])} has a zero price, at which log-linear demand is "
-            'infinite. Use demand="linear".'
-        )
+    homes, prices = spec.households, spec.households.tariffs.prices
     if not prices.any():
         raise ValueError("Every price is zero, so there is no price effect to estimate.")
+    free = ((prices[:, 1:] == 0).any(axis=1) | (prices[:, -1] == 0))[homes.rows]
+    if free.any() and not spec.linear:
+        names = homes.tariff_names[np.unique(homes.groups[free])]
+        raise ValueError(
+            f"Tariff {first_few(names)} has a zero price in its last block or after its first, at "
+            'which log-linear demand is infinite. Merge free blocks, or use demand="linear".'
+        )
     steps = np.diff(prices, axis=1)
     if spec.method == "duality" and (steps > 0).any() and (steps < 0).any():
         raise ValueError(
@@ -173,34 +177,29 @@ def _check_prices(spec: Specification) -> None:
 
 
 def specify(
-    formula: str, data: Any, tariffs: Any, income: Any, tariff: Any, options: Options
+    formula: str, data: Any, tariffs: Any, columns: dict[str, Any], options: Options
 ) -> Specification:
-    """Read and check everything."""
+    """Read and check everything. ``columns`` names the income, tariff, account and period."""
     table = read_table(data)
     left, right = split_formula(formula)
-    use, response = _read_use(left, table)
-    design = read_design(right, table)
-    names, used, rows = _read_tariffs(table, tariffs, tariff)
-    incomes = numeric_column(table, income)
-    households = Households(
-        household_labels(table),
-        design,
-        incomes,
-        names,
-        TariffTable.stack(used),
-        rows,
-        repeated_labels(table),
-    )
-    check_income(households, income)
-    columns = {"response": response, "terms": right, "income": tidy(income), "tariff": tidy(tariff)}
-    spec = Specification(households, use, columns, options, _find_constant(design))
+    use, response = _read_use(left, table, options.rounding)
+    columns = {role: tidy(name) for role, name in columns.items()}
+    homes = read_households(table, read_design(right, table), tariffs, columns, use)
+    columns |= {"response": response, "terms": right}
+    spec = Specification(homes, use, columns, options, _find_constant(homes.design))
     _check_prices(spec)
+    if homes.accounts is not None and not 1 < len(homes.account_names) < len(use):
+        raise ValueError(
+            f"account must name customers of whom some have several bills, and "
+            f"{columns['account']!r} has {len(homes.account_names):,} different values in "
+            f"{len(use):,} rows."
+        )
     if spec.method == "naive" and not spec.linear:
-        price = households.tariffs.prices[rows, spec.observed_block]
-        broke = incomes - households.tariffs.bill(rows, use) + price * use <= 0
+        price = homes.tariffs.prices[homes.rows, spec.observed_block]
+        broke = homes.income - homes.tariffs.bill(homes.rows, spec.rate) + price * spec.rate <= 0
         if broke.any():
             raise ValueError(
-                f"The bill so far exceeds {income!r} in {describe_rows(table, broke)} that the "
-                "observed block has no virtual income to take the log of. Check the units."
+                f"The bill so far exceeds {columns['income']!r} in {describe_rows(table, broke)} "
+                "that the observed block has no virtual income to take the log of. Check the units."
             )
     return spec

@@ -13,6 +13,9 @@ INCOME = 1  # virtual income: where the block's budget line meets zero use
 LIMIT = 2  # the block's upper limit; infinite in the household's last block
 LOG_RATIO = 3  # log(step in INCOME / step in PRICE) to the next block; NaN unless both fall
 
+# The log price of a free first block: so low that no price effect worth the name stops inside it.
+FREE_FIRST = -1e6
+
 
 def build_budget(
     table: TariffTable, rows: np.ndarray, income: np.ndarray, linear: bool
@@ -38,6 +41,7 @@ def build_budget(
             budget[..., LIMIT], budget[..., LOG_RATIO] = table.limits[rows], np.nan
         else:
             log_prices = np.log(np.maximum(prices, FREE * prices[:, -1:]))
+            log_prices[prices[:, 0] == 0, 0] = FREE_FIRST
             budget[..., PRICE], budget[..., INCOME] = log_prices[rows], np.log(virtual)
             budget[..., LIMIT] = np.log(table.limits)[rows]
             falls = np.where(steps < 0, np.diff(log_prices, axis=1), np.nan)

@@ -1,0 +1,154 @@
+"""The fused step for mixed tastes, accounts, rounded readings, free blocks and no incomes."""
+
+from functools import partial
+
+import numpy as np
+from scipy.linalg import helmert
+
+from econzoo.custom_steps.block_rate.gibbs import BlockRateGibbs, coefficients_of_terms
+from econzoo.custom_steps.block_rate.hamiltonian import Hamiltonian, climb, curvature_root
+from econzoo.custom_steps.block_rate.kernels.shapes import expand, in_levels
+from econzoo.custom_steps.block_rate.marginal import Evaluation, Marginal
+from econzoo.custom_steps.block_rate.problem import ExtendedProblem, effect_names
+from econzoo.custom_steps.hooks.base import Stats
+from econzoo.custom_steps.hooks.fused import Values
+
+_STARTS = 3
+
+
+def _by_mean(shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A mixture's contrasts with its components in the order of their means, and that order."""
+    contrasts = helmert(shape.size // 3 + 1)
+    raw = shape.reshape(3, -1) @ contrasts
+    order = np.argsort(raw[1])
+    return raw[:, order] @ contrasts.T, order
+
+
+class ExtendedBlockRateGibbs(BlockRateGibbs):
+    """What ``BlockRateGibbs`` becomes beyond the paper's model of independent, normal tastes."""
+
+    problem: ExtendedProblem
+
+    def prepare(self) -> None:
+        problem = self.problem
+        self.density = Marginal(problem)
+        bills, accounts = problem.shapes[:2]
+        self._names = effect_names(problem.linear)[: problem.n_effects]
+        self._watched = self.density.size + 2 + (accounts > 0)
+        sizes = {"taste_shape": 3 * (bills - 1), "odd_shape": 3 * (bills > 1)}
+        sizes |= {"account_shape": 3 * (accounts - 1), "account_spread": 2} if accounts > 1 else {}
+        ends = self._watched + np.cumsum(list(sizes.values()))
+        self._places = {n: slice(e - s, e) for (n, s), e in zip(sizes.items(), ends, strict=True) if s}
+        self._widest = np.append(problem.prior_sd, np.ones(ends[-1] - self.density.size))
+
+    def reset_tuning(self) -> None:
+        self.hamiltonian: Hamiltonian | None = None
+
+    def _guess(self) -> np.ndarray:
+        """A regression at a price effect of the usual sign, with random shapes."""
+        problem, rng, size = self.problem, self.rng, self.density.size
+        x, regressors = 0.7 * rng.standard_normal(self._widest.size), self.density.regressors
+        x[0] = -rng.uniform(0.05, 0.6) * problem.prior_sd[0] + min(problem.prior_mean[0], 0.0)
+        left, others, sd = problem.y - x[0] * regressors[:, 0], regressors[:, 1:], problem.y.std()
+        prior = (sd / problem.prior_sd[1:]) ** 2
+        normal = others.T @ others + np.diag(prior)
+        x[1:size] = np.linalg.solve(normal, left @ others + prior * problem.prior_mean[1:])
+        spread = max((left - others @ x[1:size]).std(), 0.05 * sd)
+        x[size : size + 2] = np.log(spread), rng.uniform(0.0, 1.2)
+        if problem.accounts is not None:
+            x[[size, size + 2]] = np.log(0.7 * spread)
+        return x
+
+    def _settle(self, rounds: int) -> np.ndarray:
+        """Climb from the present point, moving any accounts in between; returns the last root."""
+        for _ in range(rounds):
+            self._x, root = climb(partial(self.density, z=self._z), self._x, self._widest)
+            self._found = self.density(self._x, self._z)
+            self._move_accounts()
+        return root
+
+    def start(self) -> Values:
+        accounts, tried = self.problem.accounts, []
+        for _ in range(_STARTS if self._places else 1):
+            self._x = self._guess()
+            self._z = None if accounts is None else self.rng.standard_normal(accounts.max() + 1)
+            self._settle(2)
+            tried.append((self._found.value, self._x, self._z))
+        _, self._x, self._z = max(tried, key=lambda each: each[0])
+        noise = self._settle(1) @ self.rng.standard_normal(self._x.size)
+        # As far from the mode as a normal posterior would allow, or less where it is not one.
+        floor = self._found.value - 4 * noise.size
+        for length in (1.5, 0.5, 0.1, 0.0):
+            if self.density(self._x + length * noise, self._z).value > floor:
+                break
+        self._x = self._x + length * noise
+        return self._values()
+
+    def load(self, values: Values) -> None:
+        taste, noise, share = values["sigma_taste"], values["sigma_noise"], 0.0
+        if self.problem.accounts is not None:
+            share = values["account_share"]
+        own = taste * np.sqrt(1 - share)
+        sds = [np.hypot(own, noise), own / noise, *([taste * np.sqrt(share)] if share else [])]
+        parts = [[values[name] for name in self._names], values["beta_centred"], np.log(sds)]
+        self._x = np.concatenate([*parts, *(np.ravel(values[name]) for name in self._places)])
+        self._z = None
+        if self.problem.accounts is not None:
+            centre, sd, _ = self.density.frame(self._x)
+            self._z = (values["account_taste"] - centre) / sd
+        self._found = self.density(self._x, self._z)
+        if self.hamiltonian is None:
+            root = curvature_root(partial(self.density, z=self._z), self._x, self._widest)
+            self.hamiltonian = Hamiltonian(root, self._watched)
+
+    def _move_accounts(self) -> None:
+        """Two Langevin moves of each account's taste, and a long jump for when its bills disagree."""
+        if self._z is None or self._found.slopes is None:
+            return
+        rng, z, (_, _, values, slopes) = self.rng, self._z, self._found
+        for step, drift in ((1.3, 0.85), (3.0, 0.0), (1.0, 0.5)):
+            noise, forth = rng.standard_normal(z.size), drift * np.clip(slopes, -3.0, 3.0)
+            new: Evaluation = self.density(self._x, moved := z + forth + step * noise)
+            assert values is not None and new.by_account is not None and new.slopes is not None
+            back = noise + (forth + drift * np.clip(new.slopes, -3.0, 3.0)) / step
+            gain = new.by_account - values + 0.5 * (noise**2 - back**2)
+            taken = gain > -rng.standard_exponential(z.size)
+            pairs = ((moved, z), (new.by_account, values), (new.slopes, slopes))
+            z, values, slopes = (np.where(taken, *pair) for pair in pairs)
+        self._z, self._found = z, self.density(self._x, z)
+
+    def advance(self) -> tuple[Values, Stats]:
+        assert self.hamiltonian is not None
+        for _ in range(1 if self.tune else self.hamiltonian.repeats):
+            with np.errstate(all="ignore"):  # a wild trajectory is rejected
+                self._x, self._found, chance = self.hamiltonian.move(
+                    self.rng, partial(self.density, z=self._z), self._x, self._found, self.tune
+                )
+            self._move_accounts()
+        return self._values(), {"acceptance_rate": chance}
+
+    def _values(self) -> Values:
+        problem, x, size = self.problem, self._x, self.density.size
+        table = in_levels(expand(problem.shapes, x[size:])[0])
+        noise, (bills, accounts) = table[0, 4], problem.shapes[:2]
+        values: Values = dict(zip(self._names, x, strict=False))
+        values |= {name: x[place] for name, place in self._places.items()}
+        values |= {
+            "beta_centred": x[problem.n_effects : size],
+            "beta": coefficients_of_terms(problem, x[:size]),
+            "sigma_taste": noise * np.exp(x[size + 1]),
+            "sigma_noise": noise,
+        }
+        if bills > 1:
+            values["taste_shape"], order = _by_mean(values["taste_shape"])
+            values["taste_components"] = table[[*order, bills]]
+            values["odd_share"] = table[bills, 0]
+        if accounts > 1:
+            values["account_shape"], order = _by_mean(values["account_shape"])
+            values["account_components"] = table[-accounts:][order, :3]
+        if self._z is not None:
+            (centre, sd, _), account = self.density.frame(x), np.exp(x[size + 2])
+            values["sigma_taste"] = np.hypot(values["sigma_taste"], account)
+            values |= {"sigma_account": account, "account_taste": centre + sd * self._z}
+            values["account_share"] = (account / values["sigma_taste"]) ** 2
+        return values

@@ -1,0 +1,129 @@
+"""From the sampler's coordinates to the mixtures' components, and their prior.
+
+The coordinates are the log sd of a bill about its account, the log ratio of that bill's taste to
+its noise, the log sd of accounts if there are any, and then the shapes, which are standard normal
+in the prior: the bills' mixture, the odd readings, and the accounts' mixture and spread.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from econzoo.custom_steps.block_rate.kernels.indifference import compiled
+
+# The prior sd of the components' log weights, means and log sds, before they are standardised.
+SHAPE_SDS = (1.2, 1.2, 0.5)
+# The prior means and sds of the odd readings' log odds, their shift, and the log of their sd.
+ODD_MEANS, ODD_SDS = (-4.5, -1.0, 0.2), (1.2, 1.5, 0.35)
+# The prior sds of the slope and the curve of the log scale of an account's bills in its taste.
+SPREAD_SDS = (0.3, 0.15)
+# Both parameters of the beta prior on the accounts' share of the variance of tastes.
+ACCOUNT_SHARE = 2.0
+
+_STEP = 1e-5
+
+
+class Shapes(NamedTuple):
+    """How many normals make a bill's taste and an account's, which has none without accounts.
+
+    Odd readings come with any mixture, and are measured in ``unit``. ``sigma_prior`` has the log
+    median and log sd of ``sigma_taste`` and of ``sigma_noise``.
+    """
+
+    bill_parts: int
+    account_parts: int
+    unit: float
+    sigma_prior: np.ndarray
+
+
+@compiled
+def _standard_mixture(free: np.ndarray, sd: float, rows: np.ndarray) -> None:
+    """Fill in log weights, means and log sds, for a mixture with mean zero and this sd.
+
+    ``free`` holds Helmert contrasts, under which the prior treats all components alike.
+    """
+    count = len(rows)
+    for column in range(3):
+        for k in range(1, count):
+            step = SHAPE_SDS[column] * free[column * (count - 1) + k - 1] / math.sqrt(k * (k + 1.0))
+            for j in range(k):
+                rows[j, column] += step
+            rows[k, column] -= k * step
+    mass = mean = square = 0.0
+    for k in range(count):
+        weight = math.exp(rows[k, 0])
+        mass, mean = mass + weight, mean + weight * rows[k, 1]
+        square += weight * (rows[k, 1] ** 2 + math.exp(2.0 * rows[k, 2]))
+    mean /= mass
+    stretch = sd / math.sqrt(square / mass - mean * mean)
+    for k in range(count):
+        rows[k, 0] -= math.log(mass)
+        rows[k, 1] = (rows[k, 1] - mean) * stretch
+        rows[k, 2] += math.log(stretch)
+
+
+@compiled
+def expand(shapes: Shapes, x: np.ndarray) -> tuple[np.ndarray, float]:
+    """The bills' table with the accounts' rows below it, and the log prior of ``x``.
+
+    Weights and sds are given as logs.
+    """
+    bills, accounts, unit, sigma_prior = shapes
+    odd, first = int(bills > 1), 2 + int(accounts > 0)
+    table = np.zeros((bills + odd + accounts, 5))
+    noise = x[0] - 0.5 * math.log1p(math.exp(2.0 * x[1]))
+    taste = whole = noise + x[1]
+    prior = 0.0
+    if accounts:
+        whole = 0.5 * math.log(math.exp(2.0 * taste) + math.exp(2.0 * x[2]))
+        prior += 2.0 * ACCOUNT_SHARE * (taste + x[2] - 2.0 * whole)
+    for j in range(2):
+        prior -= 0.5 * (((noise if j else whole) - sigma_prior[j, 0]) / sigma_prior[j, 1]) ** 2
+    for j in range(first, x.size):
+        prior -= 0.5 * x[j] ** 2
+    _standard_mixture(x[first:], math.exp(taste), table[:bills])
+    first += 3 * (bills - 1)
+    for k in range(bills):
+        table[k, 4] = noise
+    if odd:
+        odds = ODD_MEANS[0] + ODD_SDS[0] * x[first]
+        table[bills, 0], table[bills, 2] = odds, taste
+        table[bills, 3] = unit * (ODD_MEANS[1] + ODD_SDS[1] * x[first + 1])
+        table[bills, 4] = math.log(unit) + ODD_MEANS[2] + ODD_SDS[2] * x[first + 2]
+        for k in range(bills + 1):
+            table[k, 0] -= math.log1p(math.exp(odds))
+    if accounts:
+        _standard_mixture(x[first + 3 * odd :], math.exp(x[2]), table[bills + odd :])
+    return table, prior
+
+
+@compiled
+def pull_back(shapes: Shapes, x: np.ndarray, by_table: np.ndarray) -> np.ndarray:
+    """The gradient in ``x`` of the prior plus a function with this gradient in the table.
+
+    Central differences serve, since the map costs next to nothing beside the bills.
+    """
+    gradient, moved = np.zeros(x.size), x.copy()
+    for j in range(x.size):
+        for side in (-1.0, 1.0):
+            moved[j] = x[j] + side * _STEP
+            table, value = expand(shapes, moved)
+            for row in range(len(table)):
+                for column in range(5):
+                    value += table[row, column] * by_table[row, column]
+            gradient[j] += side * value / (2.0 * _STEP)
+        moved[j] = x[j]
+    return gradient
+
+
+def in_levels(table: np.ndarray) -> np.ndarray:
+    """A table with its weights and sds in place of their logs."""
+    levels = table.copy()
+    levels[:, ::2] = np.exp(table[:, ::2])
+    return levels
+
+
+def bill_scales(tanh: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """The log scale of accounts' bills, from tanh(taste / (2 sigma_account)); also for tensors."""
+    return 2 * SPREAD_SDS[0] * slopes[0] * tanh + SPREAD_SDS[1] * slopes[1] * (4 * tanh**2 - 0.7)

@@ -1,0 +1,167 @@
+"""Who the households are and what they pay, from a table with a row for each bill."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from econzoo.data.column_tariffs import ColumnTariff, lay_out
+from econzoo.data.formulas import Design
+from econzoo.data.labels import first_few, match_labels, natural_order, storable
+from econzoo.data.tables import label_column, numeric_column, positive_column
+from econzoo.data.tariff_table import TariffTable, match_tariffs
+from econzoo.data.tariffs import Tariff
+
+# The name of the tariff when all households share one.
+ONLY_TARIFF = "all"
+# Without an income effect any income serves that no bill comes near: this many of the largest.
+_AMPLE = 1e4
+
+
+@dataclass(frozen=True)
+class Households:
+    """Who the households are, and what they pay: all but their use."""
+
+    labels: pd.Index
+    design: Design
+    income: np.ndarray
+    tariff_names: pd.Index
+    groups: np.ndarray  # each household's place among those names
+    tariffs: TariffTable
+    rows: np.ndarray  # its row in the tariffs, which is its own if they come from columns
+    tariff_columns: pd.DataFrame  # those columns
+    repeated: pd.Index | None  # the table's own labels, if they repeat and `labels` are positions
+    periods: np.ndarray  # each bill's length
+    account_names: pd.Index
+    accounts: np.ndarray | None  # each bill's place among those names
+
+    def bills(self, use: np.ndarray) -> np.ndarray:
+        """What each pays for this use over its whole bill."""
+        return self.periods * self.tariffs.bill(self.rows, use / self.periods)
+
+    def values_of(self, entry: str | pd.Series, rows: np.ndarray) -> np.ndarray:
+        """An entry of a ColumnTariff, for the households at these rows."""
+        if not isinstance(entry, str):
+            places = self.places_in(entry.index, rows, "the tariff's Series")
+            return numeric_column(entry.iloc[places].to_frame("tariff"), "tariff")
+        if entry not in self.tariff_columns:
+            raise ValueError(
+                f"The fit has no column {entry!r}: it keeps only those that its own tariffs named. "
+                "Give the values as a Series."
+            )
+        return self.tariff_columns[entry].to_numpy()[rows]
+
+    def places_in(self, index: pd.Index, rows: np.ndarray, what: str) -> np.ndarray:
+        """Where the households at these rows are in an index of rows or of accounts.
+
+        Where the table's labels repeat, the index has each label once, or is the same index, or
+        is exactly the row numbers that results carry. One named after the accounts is of those.
+        """
+        given, own = storable(index), self.labels if self.repeated is None else self.repeated
+        if self.accounts is not None and index.name is not None and given.is_unique:
+            if str(index.name) in ("account", self.account_names.name):
+                own = self.account_names[self.accounts]
+        elif given.equals(self.labels):
+            return rows
+        if not given.is_unique:
+            if given.equals(own) or (len(given) == len(own) and own.equals(pd.RangeIndex(len(own)))):
+                return rows
+            raise ValueError(
+                f"A Series is matched to the households by its index, in which "
+                f"{first_few(given[given.duplicated()].unique())} repeat. Give it the index of the "
+                "households' table."
+            )
+        codes, wanted = own[rows].factorize()
+        sides = {"wanted_in": "the households", "offered_in": what}
+        return match_labels(wanted, given, allow_extra=True, **sides)[codes]
+
+
+def check_income(households: Households, income: Any) -> None:
+    """Raise unless every income exceeds the household's fixed charge."""
+    short = households.income <= households.tariffs.fixed_charges[households.rows]
+    if short.any():
+        raise ValueError(
+            f"Column {income!r} does not exceed the tariff's fixed charge in rows "
+            f"{first_few(households.labels[short])}. Give income for the billing period, in the "
+            "tariffs' money, and not its log."
+        )
+
+
+def _sorted_codes(table: pd.DataFrame, column: Any) -> tuple[list[Any], np.ndarray]:
+    """A column's distinct labels in their natural order, and each row's place among them."""
+    codes, labels = pd.factorize(label_column(table, column))
+    order = sorted(range(len(labels)), key=lambda code: natural_order(labels[code]))
+    return [labels[code] for code in order], np.argsort(order)[codes]
+
+
+def read_bills(table: pd.DataFrame, columns: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields of ``Households`` that say which bills these are."""
+    labels, names, accounts = storable(table.index), pd.Index([]), None
+    if columns.get("account") is not None:
+        listed, accounts = _sorted_codes(table, columns["account"])
+        names = storable(listed).rename(str(columns["account"]))
+    period = columns.get("period")
+    return {
+        "labels": labels if labels.is_unique else pd.RangeIndex(len(table)),
+        "repeated": None if labels.is_unique else labels,
+        "periods": np.ones(len(table)) if period is None else positive_column(table, period),
+        "account_names": names,
+        "accounts": accounts,
+    }
+
+
+def _read_tariffs(table: pd.DataFrame, tariffs: Any, column: Any) -> tuple[pd.Index, list, Any]:
+    """The names and the tariffs in use, and each household's position among them."""
+    if isinstance(tariffs, Tariff | ColumnTariff):
+        if column is not None:
+            raise ValueError(
+                f"tariff={column!r} names a column, but tariffs is one Tariff for everybody. "
+                "Give a dict from that column's values to Tariffs, or leave tariff out."
+            )
+        return pd.Index([ONLY_TARIFF]), [tariffs], np.zeros(len(table), dtype=np.int64)
+    if column is None and isinstance(tariffs, Mapping | pd.Series):
+        raise ValueError("With several tariffs, tariff= must name the column that assigns them.")
+    names, groups = ([], None) if column is None else _sorted_codes(table, column)
+    sides = {"wanted_in": f"column {column!r}", "offered_in": "tariffs"}
+    pairs = match_tariffs(names, tariffs, "tariffs", (Tariff, ColumnTariff), allow_extra=True, **sides)
+    return storable([key for key, _ in pairs]), [tariff for _, tariff in pairs], groups
+
+
+def tariff_fields(homes: Households, tariffs: list[Any], groups: np.ndarray) -> dict[str, Any]:
+    """The table and the rows of households that are in these groups, with these tariffs."""
+    if all(isinstance(tariff, Tariff) for tariff in tariffs):
+        return {"tariffs": TariffTable.stack(tariffs), "rows": groups}
+    table = lay_out(tariffs, groups, homes.labels, homes.values_of)
+    return {"tariffs": table, "rows": np.arange(len(groups))}
+
+
+def read_columns(table: pd.DataFrame, names: Any) -> pd.DataFrame:
+    """The columns that tariffs name. A row on another tariff may lack them."""
+    return pd.DataFrame({name: numeric_column(table, name, allow_missing=True) for name in names})
+
+
+def read_households(
+    table: pd.DataFrame, design: Design, tariffs: Any, columns: Mapping[str, Any], use: np.ndarray
+) -> Households:
+    """The households of the table that is to be fitted."""
+    names, used, groups = _read_tariffs(table, tariffs, columns["tariff"])
+    named = [name for each in used if isinstance(each, ColumnTariff) for name in each.columns]
+    homes = Households(
+        design=design,
+        income=np.zeros(0),
+        tariff_names=names,
+        groups=groups,
+        tariffs=TariffTable.stack([Tariff(0)]),
+        rows=groups,
+        tariff_columns=read_columns(table, dict.fromkeys(named)),
+        **read_bills(table, columns),
+    )
+    homes = replace(homes, **tariff_fields(homes, used, groups))
+    if columns["income"] is None:
+        largest = (homes.bills(use) / homes.periods).max() or 1.0
+        return replace(homes, income=np.full(len(table), _AMPLE * largest))
+    homes = replace(homes, income=numeric_column(table, columns["income"]))
+    check_income(homes, columns["income"])
+    return homes
