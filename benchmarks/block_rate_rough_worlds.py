@@ -65,7 +65,9 @@ def heavy_tails(rng: np.random.Generator, size: int) -> tuple[pd.DataFrame, dict
 def whole_units(rng: np.random.Generator, size: int) -> tuple[pd.DataFrame, dict[str, Any]]:
     """A coarse meter, skewed tastes, and 2% of homes use nothing."""
     table = bills(rng, 0.5 * _skewed(rng, size))
-    return table.assign(use=2 * (table["use"] / 2).round() * (rng.random(size) > 0.02)), {"rounding": 2}
+    return table.assign(use=2 * (table["use"] / 2).round() * (rng.random(size) > 0.02)), {
+        "rounding": 2
+    }
 
 
 def accounts(rng: np.random.Generator, size: int) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -100,7 +102,9 @@ def show(label: str, errors: list[np.ndarray]) -> None:
 def twenty_tariffs(replications: int, draws: int) -> None:
     """What the mixture costs where tastes are normal."""
     for design in ("falling", "rising"):
-        towns = [data.simulate_block_rate(design=design, random_seed=s) for s in range(replications)]
+        towns = [
+            data.simulate_block_rate(design=design, random_seed=s) for s in range(replications)
+        ]
         for tastes in ("mixture", "normal"):
             errors = [
                 elasticity(t.data, draws, 1, formula=t.formula, tariffs=t.tariffs, tastes=tastes)
@@ -116,13 +120,13 @@ def main() -> None:
     parser.add_argument("worlds", nargs="*", help=f"any of {', '.join(WORLDS)}, normal")
     parser.add_argument("--quick", action="store_true", help="a small run, to see that it works")
     options = parser.parse_args()
-    replications, draws = (4, 200) if options.quick else (50, 300)
+    replications, draws = (4, 200) if options.quick else (40, 300)
     for name in options.worlds or [*WORLDS, "normal"]:
         if name == "normal":
             twenty_tariffs(replications, draws)
             continue
         drawn = [WORLDS[name](np.random.default_rng(seed), BILLS) for seed in range(replications)]
-        for tastes, some in (("mixture", drawn), ("normal", drawn[: replications // 3])):
+        for tastes, some in (("mixture", drawn), ("normal", drawn[: replications // 4])):
             found = [elasticity(table, draws, 1, **given, tastes=tastes) for table, given in some]
             show(f"{name}: {tastes}", [each - PRICE for each in found])
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from econzoo.data.labels import first_few
 from econzoo.data.tariff_table import TariffTable
 from econzoo.data.tariffs import Floats
 
-Entry = float | str | pd.Series
+Entry: TypeAlias = float | str | pd.Series
 
 
 def _entries(values: Any, name: str) -> tuple[Entry, ...]:
@@ -53,8 +53,8 @@ class ColumnTariff:
         rates, limits = _entries(prices, "prices"), _entries(thresholds, "thresholds")
         if len(limits) != len(rates) - 1:
             raise ValueError(
-                f"A tariff with {len(rates)} price(s) needs one threshold fewer, not {len(limits)}. "
-                "Leave out the start of the first block and the end of the last."
+                f"A tariff with {len(rates)} price(s) needs one threshold fewer, not "
+                f"{len(limits)}. Leave out the start of the first block and the end of the last."
             )
         object.__setattr__(self, "prices", rates)
         object.__setattr__(self, "thresholds", limits)
@@ -75,11 +75,18 @@ def lay_out(
     ``read(entry, rows)`` gives a column's or a Series' values for the households at those rows.
     """
     size, blocks = len(groups), max(len(tariff.prices) for tariff in tariffs)
-    prices, limits, fixed = np.empty((size, blocks)), np.full((size, blocks), np.inf), np.empty(size)
+    prices, limits, fixed = (
+        np.empty((size, blocks)),
+        np.full((size, blocks), np.inf),
+        np.empty(size),
+    )
     order = np.argsort(groups, kind="stable")
     members = np.split(order, np.cumsum(np.bincount(groups, minlength=len(tariffs)))[:-1])
     for tariff, rows in zip(tariffs, members, strict=True):
-        count, entries = len(tariff.prices), (*tariff.prices, *tariff.thresholds, tariff.fixed_charge)
+        count, entries = (
+            len(tariff.prices),
+            (*tariff.prices, *tariff.thresholds, tariff.fixed_charge),
+        )
         values = np.empty((rows.size, len(entries)))
         for place, entry in enumerate(entries):
             values[:, place] = entry if isinstance(entry, Real) else read(entry, rows)

@@ -50,7 +50,11 @@ class TariffTable(NamedTuple):
 
 
 def match_tariffs(
-    wanted: Iterable[Any], tariffs: Any, name: str, kinds: tuple[type, ...] = (Tariff,), **matching: Any
+    wanted: Iterable[Any],
+    tariffs: Any,
+    name: str,
+    kinds: tuple[type, ...] = (Tariff,),
+    **matching: Any,
 ) -> list[tuple[Any, Any]]:
     """The key and the Tariff for each label wanted, from the mapping or Series called ``name``.
 

@@ -8,19 +8,36 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from econzoo.data.arguments import Seed
+from econzoo.data.arguments import Seed, check_count
 from econzoo.data.labels import first_few, match_labels
 from econzoo.data.stored import Sampled
-from econzoo.functionals.block_rate import equivalent_variation
-from econzoo.functionals.block_rate.fit import observed_response, stored_households
+from econzoo.functionals.block_rate import equivalent_variation, predict
+from econzoo.functionals.block_rate.stored import observed_use, stored_households
 from econzoo.functionals.results import read_result
-from econzoo.plots.common import MAIN_COLOUR, SECOND_COLOUR, get_axes, interval, plain
+from econzoo.plots.common import MAIN_COLOUR, SECOND_COLOUR, get_axes, interval, panels, plain
+
+_MOST_PANELS = 24
+
+
+def _find_tariffs(homes: Any, names: list[Any]) -> np.ndarray:
+    sides = {"wanted_in": "name", "offered_in": "the fit"}
+    return match_labels(names, homes.tariff_names, allow_extra=True, **sides)
+
+
+def _typical_tariff(homes: Any, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The prices and limits of these households, or their medians if each has its own."""
+    rows = homes.rows[members]
+    parts = (homes.tariffs.prices[rows], homes.tariffs.limits[rows])
+    prices, limits = (np.quantile(part, 0.5, axis=0, method="lower") for part in parts)
+    return prices, limits
 
 
 def tariff(
     idata: Sampled, name: Hashable = None, *, bins: Any = 40, ax: Axes | None = None
 ) -> Axes:
     """Draw a tariff's marginal price over the histogram of its households' use.
+
+    Use is for one billing period. Where households have their own tiers, the median ones are drawn.
 
     Parameters
     ----------
@@ -40,20 +57,18 @@ def tariff(
     result = read_result(idata, "block_rate_demand")
     homes, row = stored_households(result), 0
     if name is not None:
-        (row,) = match_labels(
-            [name], homes.tariff_names, wanted_in="name", offered_in="the fit", allow_extra=True
-        )
+        (row,) = _find_tariffs(homes, [name])
     elif len(homes.tariff_names) > 1:
         raise ValueError(f"Name the tariff to draw: one of {first_few(homes.tariff_names)}.")
-    y = observed_response(result)[homes.rows == row]
-    use = y if result.settings["linear"] else np.exp(y)
+    use = (observed_use(result, homes) / homes.periods)[homes.groups == row]
+    prices, limits = _typical_tariff(homes, homes.groups == row)
 
     ax = get_axes(ax)
     ax.hist(use, bins=bins, color=MAIN_COLOUR, alpha=0.55)
     end = 1.03 * use.max()
-    edges = np.append(0.0, np.minimum(homes.tariffs.limits[row], end))
+    edges = np.append(0.0, np.minimum(limits, end))
     shown = np.count_nonzero(np.diff(edges))
-    prices = homes.tariffs.prices[row, :shown]
+    prices = prices[:shown]
     twin = ax.twinx()
     twin.stairs(prices, edges[: shown + 1], baseline=None, color=SECOND_COLOUR, linewidth=2)
     twin.set_ylim(0, 1.1 * prices.max() or 1)
@@ -65,11 +80,76 @@ def tariff(
     return ax
 
 
+def fitted_use(
+    idata: Sampled,
+    names: Any = None,
+    *,
+    bins: int = 40,
+    prob: float = 0.9,
+    draws: int | None = 50,
+    random_seed: Seed = None,
+) -> np.ndarray:
+    """Draw the observed use under each tariff against that of new households from the fit.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of sampling ``block_rate_demand``.
+    names : optional
+        One tariff or a list. By default all, or the 24 with most bills.
+    bins : int
+        About how many bars a panel has. With rounding each covers whole steps of the meter.
+    prob : float
+        The probability of the band, within which a bar should end that often.
+    draws, random_seed
+        As for ``functionals.block_rate.predict``.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib.axes.Axes
+        One for each tariff. Dotted lines mark its thresholds.
+    """
+    check_count("bins", bins)
+    result = read_result(idata, "block_rate_demand")
+    homes, step = stored_households(result), result.settings.get("rounding")
+    chosen = np.sort(np.argsort(-np.bincount(homes.groups), kind="stable")[:_MOST_PANELS])
+    if names is not None:
+        chosen = _find_tariffs(homes, names if isinstance(names, list) else [names])
+    new = predict(idata, households="new", draws=draws, random_seed=random_seed)["use"].to_numpy()
+    new = (new if step is None else step * np.round(new / step)) / homes.periods
+    seen, axes = observed_use(result, homes) / homes.periods, panels(len(chosen))
+    for ax, group in zip(axes, chosen, strict=True):
+        members = homes.groups == group
+        end = np.quantile(seen[members], 0.995)
+        width = end / min(bins, 2 * members.sum() ** 0.5)
+        width = width if step is None else step * np.ceil(width / step)
+        edges = np.arange(0.0, end + 2 * width, width) - (step or 0.0) / 2
+        counts = [[np.histogram(use[members], edges)[0] for use in chain] for chain in new]
+        low, mean, high = interval(xr.DataArray(counts, dims=("chain", "draw", "bin")), prob)
+        ax.hist(seen[members], edges.tolist(), color=MAIN_COLOUR, alpha=0.45, label="Observed")
+        ax.stairs(high, edges, baseline=low, fill=True, color=SECOND_COLOUR, alpha=0.3)
+        label = f"Fitted, with {prob:.0%} band"
+        ax.stairs(mean, edges, baseline=None, color=SECOND_COLOUR, label=label)
+        for limit in _typical_tariff(homes, members)[1][:-1]:
+            ax.axvline(min(limit, 2 * edges[-1]), color="0.3", linestyle=":", linewidth=1)
+        ax.set_xlim(edges[0], edges[-1])
+        ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+        if len(homes.tariff_names) > 1:
+            ax.set_title(plain(homes.tariff_names[group]), fontsize="medium")
+    figure = axes[0].figure
+    figure.supxlabel(plain(result.settings["response"]), size="medium")
+    figure.supylabel("Bills", size="medium")
+    keys = axes[0].get_legend_handles_labels()
+    figure.legend(*keys, frameon=False, loc="outside upper center", ncols=2)
+    return axes
+
+
 def winners_and_losers(
     idata: Sampled,
     tariffs: Any,
     *,
     groups: int = 10,
+    by: str = "bill",
     share_of_income: bool = True,
     prob: float = 0.9,
     draws: int | None = 100,
@@ -79,11 +159,12 @@ def winners_and_losers(
     """Draw the equivalent variation of new tariffs in each income group.
 
     A bar spans the middle ``prob`` of a group's households. The point is their mean gain, with
-    its central posterior interval, and the label is the share of them who gain.
+    its central posterior interval, and the label is the share of them who gain. A model
+    without incomes is grouped by use, and drawn in money.
 
     Parameters
     ----------
-    idata, tariffs, share_of_income, draws, random_seed
+    idata, tariffs, by, share_of_income, draws, random_seed
         As for ``functionals.block_rate.equivalent_variation``.
     groups : int
         The number of income groups, of equal size. Equal incomes stay together, which may leave
@@ -95,12 +176,19 @@ def winners_and_losers(
     -------
     matplotlib.axes.Axes
     """
+    result = read_result(idata, "block_rate_demand")
+    homes, has_income = stored_households(result), result.settings["income"] is not None
+    share_of_income = share_of_income and has_income
     gain = equivalent_variation(
-        idata, tariffs, share_of_income=share_of_income, draws=draws, random_seed=random_seed
+        idata, tariffs, by=by, share_of_income=share_of_income, draws=draws, random_seed=random_seed
     )
+    gain = gain.rename(account="household") if by == "account" else gain
     if not isinstance(groups, int | np.integer) or not 1 <= groups <= gain.sizes["household"]:
         raise ValueError(f"groups must be from 1 to the number of households, not {groups!r}.")
-    income = gain["income"].to_numpy()
+    codes = homes.accounts if by == "account" else np.arange(len(homes.rows))
+    amounts = homes.income * homes.periods if has_income else observed_use(result, homes)
+    # Rounded, so that equal incomes stay equal over bills of any length.
+    income = (np.bincount(codes, amounts) / np.bincount(codes, homes.periods)).astype(np.float32)  # type: ignore[arg-type]
     cuts = np.unique([part[0] for part in np.array_split(np.sort(income), groups)])
     group, groups = np.searchsorted(cuts, income, side="right") - 1, len(cuts)
     parts = [gain.isel(household=group == g) for g in range(groups)]
@@ -117,12 +205,15 @@ def winners_and_losers(
     ax.axhline(0, color="black", linewidth=0.8)
     ax.use_sticky_edges = False
     ax.margins(x=0.02, y=0.06)
-    largest = 1.0 if share_of_income else float(gain["income"].max())  # the scale of rounding
+    largest = 1.0 if share_of_income else float(homes.income.max())  # the scale of rounding
     for place, part in enumerate(parts, start=1):
         winners = float((part > 1e-12 * largest).sum() / part.notnull().sum())
         ax.text(place, 1.01, f"{winners:.0%}", ha="center", transform=ax.get_xaxis_transform())
     ax.set_title("Share of households that gain", fontsize="medium", pad=18)
-    ax.set(xticks=places, xlabel="Income group, poorest first")
+    ax.set(
+        xticks=places,
+        xlabel="Income group, poorest first" if has_income else "Group by use, least first",
+    )
     ax.set_ylabel("Equivalent variation" + (", share of income" if share_of_income else ""))
     if share_of_income:
         ax.yaxis.set_major_formatter(PercentFormatter(1.0))

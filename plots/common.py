@@ -38,7 +38,7 @@ def panels(count: int) -> np.ndarray:
     """That many axes in a new figure, at most three or four to a row."""
     columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
     rows = -(-count // columns)
-    size = (0.6 + 3.2 * columns, 0.8 + 2.5 * rows)
+    size = (0.6 + 3.2 * columns, 0.8 + 2.5 * rows) if count > 1 else (7.0, 4.5)
     axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()
     for spare in axes[count:]:
         spare.remove()

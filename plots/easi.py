@@ -127,7 +127,9 @@ def engel_panels(
     figure.supylabel("Budget share", size="medium")
     if curves.sizes["group"] > 1:
         names = axes[0].get_legend_handles_labels()
-        figure.legend(*names, frameon=False, loc="outside upper center", ncols=min(len(names[0]), 6))
+        figure.legend(
+            *names, frameon=False, loc="outside upper center", ncols=min(len(names[0]), 6)
+        )
     return axes
 
 

@@ -28,6 +28,9 @@ class ExtendedBlockRateGibbs(BlockRateGibbs):
     """What ``BlockRateGibbs`` becomes beyond the paper's model of independent, normal tastes."""
 
     problem: ExtendedProblem
+    _x: np.ndarray
+    _z: np.ndarray | None
+    _found: Evaluation
 
     def prepare(self) -> None:
         problem = self.problem
@@ -38,7 +41,9 @@ class ExtendedBlockRateGibbs(BlockRateGibbs):
         sizes = {"taste_shape": 3 * (bills - 1), "odd_shape": 3 * (bills > 1)}
         sizes |= {"account_shape": 3 * (accounts - 1), "account_spread": 2} if accounts > 1 else {}
         ends = self._watched + np.cumsum(list(sizes.values()))
-        self._places = {n: slice(e - s, e) for (n, s), e in zip(sizes.items(), ends, strict=True) if s}
+        self._places = {
+            n: slice(e - s, e) for (n, s), e in zip(sizes.items(), ends, strict=True) if s
+        }
         self._widest = np.append(problem.prior_sd, np.ones(ends[-1] - self.density.size))
 
     def reset_tuning(self) -> None:
@@ -82,7 +87,7 @@ class ExtendedBlockRateGibbs(BlockRateGibbs):
             if self.density(self._x + length * noise, self._z).value > floor:
                 break
         self._x = self._x + length * noise
-        return self._values()
+        return self._current()
 
     def load(self, values: Values) -> None:
         taste, noise, share = values["sigma_taste"], values["sigma_noise"], 0.0
@@ -102,14 +107,13 @@ class ExtendedBlockRateGibbs(BlockRateGibbs):
             self.hamiltonian = Hamiltonian(root, self._watched)
 
     def _move_accounts(self) -> None:
-        """Two Langevin moves of each account's taste, and a long jump for when its bills disagree."""
-        if self._z is None or self._found.slopes is None:
+        """Two Langevin moves of each account's taste, and a long jump in case its bills differ."""
+        if self._z is None:
             return
         rng, z, (_, _, values, slopes) = self.rng, self._z, self._found
         for step, drift in ((1.3, 0.85), (3.0, 0.0), (1.0, 0.5)):
             noise, forth = rng.standard_normal(z.size), drift * np.clip(slopes, -3.0, 3.0)
-            new: Evaluation = self.density(self._x, moved := z + forth + step * noise)
-            assert values is not None and new.by_account is not None and new.slopes is not None
+            new = self.density(self._x, moved := z + forth + step * noise)
             back = noise + (forth + drift * np.clip(new.slopes, -3.0, 3.0)) / step
             gain = new.by_account - values + 0.5 * (noise**2 - back**2)
             taken = gain > -rng.standard_exponential(z.size)
@@ -125,9 +129,9 @@ class ExtendedBlockRateGibbs(BlockRateGibbs):
                     self.rng, partial(self.density, z=self._z), self._x, self._found, self.tune
                 )
             self._move_accounts()
-        return self._values(), {"acceptance_rate": chance}
+        return self._current(), {"acceptance_rate": chance}
 
-    def _values(self) -> Values:
+    def _current(self) -> Values:
         problem, x, size = self.problem, self._x, self.density.size
         table = in_levels(expand(problem.shapes, x[size:])[0])
         noise, (bills, accounts) = table[0, 4], problem.shapes[:2]

@@ -32,11 +32,12 @@ def coefficients_of_terms(problem: Problem | ExtendedProblem, x: np.ndarray) -> 
 class BlockRateGibbs(FusedStep):
     """Updates all parameters of ``block_rate_demand`` at once, with the tastes integrated out.
 
-    For the paper's independent normal tastes it moves on ellipses, in coordinates that make the posterior close to standard normal. Where
-    warm-up shows that they do, most moves cost one pass over the data. Elsewhere they are refitted
-    to the chain and the moves are slice moves, which cannot stick. ``acceptance_rate`` in
-    ``sample_stats`` is the share of first tries that were taken. Other models get Hamiltonian
-    moves, and Langevin moves for the accounts' tastes. Plain ``pm.sample`` picks this step by itself.
+    For the paper's independent normal tastes it moves on ellipses, in coordinates that make the
+    posterior close to standard normal. Where warm-up shows that they do, most moves cost one pass
+    over the data. Elsewhere they are refitted to the chain and the moves are slice moves, which
+    cannot stick. ``acceptance_rate`` in ``sample_stats`` is the share of first tries that were
+    taken. Other models get Hamiltonian moves, and Langevin moves for the accounts' tastes. Plain
+    ``pm.sample`` picks this step by itself.
 
     Parameters
     ----------
@@ -106,7 +107,12 @@ class BlockRateGibbs(FusedStep):
     def _values(self, x: np.ndarray) -> Values:
         problem, k = self.problem, self.problem.centre.size
         price, income = effect_names(problem.linear)
-        values = {price: x[0], income: x[1], "beta_centred": x[2:k], "beta": coefficients_of_terms(problem, x[:k])}
+        values = {
+            price: x[0],
+            income: x[1],
+            "beta_centred": x[2:k],
+            "beta": coefficients_of_terms(problem, x[:k]),
+        }
         if problem.method == NAIVE:
             return values | {"sigma_noise": np.exp(x[k])}
         _, _, values["sigma_taste"], values["sigma_noise"] = unpack(problem, x)

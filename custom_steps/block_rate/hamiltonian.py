@@ -34,7 +34,9 @@ def climb(density: Density, x: np.ndarray, widest: np.ndarray) -> tuple[np.ndarr
         return min(-found.value, 1e100), -found.gradient @ root
 
     limits = {"maxfun": 30, "gtol": 0.2, "ftol": 0}
-    return x + root @ optimize.minimize(downhill, 0 * x, jac=True, method="L-BFGS-B", options=limits).x, root
+    return x + root @ optimize.minimize(
+        downhill, 0 * x, jac=True, method="L-BFGS-B", options=limits
+    ).x, root
 
 
 def _power(matrix: np.ndarray, power: float) -> np.ndarray:
@@ -81,7 +83,7 @@ class Hamiltonian:
                 break
             halfway = point if 2 * done < count else halfway
         momentum += 0.5 * (new.gradient @ root)
-        gain = new.value - 0.5 * momentum @ momentum - before
+        gain = float(new.value - 0.5 * momentum @ momentum - before)
         chance = math.exp(min(gain, 0.0)) if gain > -1000.0 else 0.0
         if not rng.random() < chance:
             point, halfway, new = x, x, old

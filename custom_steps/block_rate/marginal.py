@@ -8,6 +8,7 @@ normal approximation to their conditional, so that they follow as x moves.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from econzoo.custom_steps.block_rate.kernels.budgets import FREE_FIRST, INCOME, LIMIT, PRICE
 from econzoo.custom_steps.block_rate.kernels.mixture import mixture_scores
@@ -19,7 +20,6 @@ from econzoo.custom_steps.block_rate.kernels.shapes import (
     pull_back,
 )
 from econzoo.custom_steps.block_rate.problem import ExtendedProblem
-from scipy.special import ndtr
 
 
 class Evaluation(NamedTuple):
@@ -27,8 +27,8 @@ class Evaluation(NamedTuple):
 
     value: float
     gradient: np.ndarray
-    by_account: np.ndarray | None = None
-    slopes: np.ndarray | None = None
+    by_account: np.ndarray = np.zeros(0)
+    slopes: np.ndarray = np.zeros(0)
 
 
 def _smooth_lines(problem: ExtendedProblem, blur: float) -> np.ndarray:
@@ -89,9 +89,15 @@ class Marginal:
         """The centre and sd of each account's taste, and the weight that its own bills have."""
         total, _, account = np.exp(x[self.size : self.size + 3])
         prior = 1 / (1 + self._bills * (account / total) ** 2)
-        return (1 - prior) * (self._levels - self._means @ x[: self.size]), account * prior**0.5, 1 - prior
+        return (
+            (1 - prior) * (self._levels - self._means @ x[: self.size]),
+            account * prior**0.5,
+            1 - prior,
+        )
 
-    def _bills_at(self, x: np.ndarray, table: np.ndarray, shift: object, scale: np.ndarray) -> tuple:
+    def _bills_at(
+        self, x: np.ndarray, table: np.ndarray, shift: object, scale: np.ndarray
+    ) -> tuple:
         """The bills' scores, and the gradients in the coefficients and in the table."""
         problem, effects = self.problem, self.problem.n_effects
         mean, b = self._terms @ x[: self.size] + shift, x[1] if effects == 2 else 0.0
@@ -144,7 +150,9 @@ class Marginal:
         pull = shares * scores * per_sd
         slopes -= pull.sum(axis=0)
         by_parts = np.zeros((parts, 5))
-        by_parts[:, :3] = np.transpose([shares.sum(1), pull.sum(1), (shares * (scores**2 - 1)).sum(1)])
+        by_parts[:, :3] = np.transpose(
+            [shares.sum(1), pull.sum(1), (shares * (scores**2 - 1)).sum(1)]
+        )
 
         # The tastes follow x through their frame.
         by_centre, by_sd = 2 * (slopes * centre) @ (1 - trust), slopes * sd * z + 1

@@ -3,7 +3,6 @@
 One normal with market effects is the case of one cluster, whose spread is constant.
 """
 
-
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,6 @@ from econzoo.custom_steps.easi.kernels.clusters import CHUNK, Conditional, Membe
 from econzoo.custom_steps.easi.kernels.coefficients import Position
 from econzoo.custom_steps.easi.kernels.hierarchy import (
     draw_concentration,
-    draw_departures,
     draw_log_weights,
     draw_market_covariance,
     draw_variances,
@@ -49,8 +47,8 @@ class Chain:
     ----------
     thetas, means, roots : numpy.ndarray
         Each cluster's coefficients, its intercept, and a root of its errors' covariance.
-    variances, multipliers : numpy.ndarray
-        By block and by cluster. Their product is the variance of a cluster's departure.
+    variances : numpy.ndarray
+        Of the clusters' coefficients about their centre, by block.
     anchor, utility : numpy.ndarray
         The average coefficients and the y about which the system is linearised.
     """
@@ -64,7 +62,6 @@ class Chain:
         self.thetas, self.means = np.zeros((count, frame.size)), np.zeros((count, width))
         self.roots = np.tile(np.linalg.cholesky(problem.base.scale), (count, 1, 1))
         self.variances, self.concentration = np.full(len(frame.blocks), 0.05), 1.0
-        self.multipliers = np.ones(count)
         self.effects = np.zeros((markets.size if markets else 0, width))
         self.market_covariance = markets.scale / 10 if markets else np.eye(width)
         self.market_multiplier = 0.1
@@ -139,7 +136,9 @@ class Chain:
         slacks = np.zeros((count, 0, 0))
         if problem.ceiling is not None:
             directions = frame.price_directions
-            slacks = problem.ceiling - np.tensordot(self.thetas[:, -len(directions) :], directions, 1)
+            slacks = problem.ceiling - np.tensordot(
+                self.thetas[:, -len(directions) :], directions, 1
+            )
         volumes = np.log(survey.typical @ (1 / self.shrink) * self.shrink.prod(axis=1))
         return allocate(
             self.rng,
@@ -163,8 +162,8 @@ class Chain:
         precisions = inverses.mT @ inverses
         forms = self.survey.standardiser.T @ precisions @ self.survey.standardiser
         market = np.linalg.inv(self.market_covariance) if problem.markets else None
-        variances = (self.variances[problem.coordinates.block_of], self.multipliers)
-        return Conditional(problem, groups, self.portions, *variances, precisions, forms, market)
+        variances = self.variances[problem.coordinates.block_of]
+        return Conditional(problem, groups, self.portions, variances, precisions, forms, market)
 
     def factor(self, density: Conditional) -> np.ndarray:
         """The Cholesky factor of the precision of the linearised system."""
@@ -189,9 +188,8 @@ class Chain:
             )
         self.thetas, self.means = density.unpack(new.theta)
         if problem.own is not None and steps is not None:
-            departures = draw_departures(rng, self.thetas, density.variances, self.multipliers)
-            given = (problem.coordinates.block_of, self.multipliers, problem.own.variance_prior)
-            self.variances, self.multipliers = draw_variances(rng, departures, *given)
+            given = (self.thetas, problem.coordinates.block_of, *problem.own.variance_prior)
+            self.variances = draw_variances(rng, *given)
         if problem.markets is None:
             return new.found, chance
         noise = np.einsum("mka,mk->ma", density.market_roots, rng.normal(size=self.effects.shape))
@@ -232,7 +230,9 @@ class Chain:
 
             def density(flat: np.ndarray, given: Any = given) -> Position:
                 with np.errstate(all="ignore"):  # a wild proposal is rejected
-                    value, gradient = spread_score(own.spread, flat.reshape(spread[0].shape), *given)
+                    value, gradient = spread_score(
+                        own.spread, flat.reshape(spread[0].shape), *given
+                    )
                 return Position(flat, value, gradient.ravel())
 
             factor = coefficients.factorise(spread_precision(own.spread, *given, wide @ wide.T))

@@ -9,7 +9,6 @@ from econzoo.custom_steps.easi import search
 from econzoo.custom_steps.easi.chain import Chain, Survey
 from econzoo.custom_steps.easi.gibbs import EASIGibbs
 from econzoo.custom_steps.easi.kernels.coordinates import UNIT
-from econzoo.custom_steps.easi.kernels.hierarchy import draw_departures
 from econzoo.custom_steps.easi.kernels.tuning import OwnTuning
 from econzoo.custom_steps.hooks.base import Stats
 from econzoo.custom_steps.hooks.fused import Values
@@ -57,9 +56,8 @@ class OwnSlopesGibbs(EASIGibbs):
             chain.labels = np.array(values["cluster"], np.int64)
             chain.concentration = float(values["concentration"])
             chain.variances = np.array(values["slope_variance"], float)
-            chain.multipliers = np.array(values["slope_multiplier"], float)
-            variances = np.outer(chain.multipliers, chain.variances[problem.coordinates.block_of])
-            apart = values["deviations"] * np.sqrt(variances) / UNIT
+            spreads = np.sqrt(chain.variances)[problem.coordinates.block_of]
+            apart = values["deviations"] * spreads / UNIT
             chain.thetas = chain.thetas + apart - chain.portions @ apart
             chain.set_spread(values["spread"] / UNIT)
         chain.means, chain.roots = np.array(means, float), np.linalg.cholesky(covariances)
@@ -109,13 +107,15 @@ class OwnSlopesGibbs(EASIGibbs):
                 "market_cov": chain.market_covariance,
                 "market_multiplier": chain.market_multiplier,
                 "market_effect": chain.effects @ frame.basis.T,
-                "sigma_market": np.sqrt((frame.basis @ chain.market_covariance * frame.basis).sum(1)),
+                "sigma_market": np.sqrt(
+                    (frame.basis @ chain.market_covariance * frame.basis).sum(1)
+                ),
             }
         if problem.own is None:
             return values | {"taste_mean": parts[0, 0], "taste_cov": parts[0, 1:]}
-        variances, multipliers = chain.variances[frame.block_of], chain.multipliers[order]
-        deviations = draw_departures(self.rng, thetas, variances, multipliers)
-        deviations /= np.sqrt(np.outer(multipliers, variances))
+        # The deviations' own mean enters nothing, so it comes from its prior.
+        deviations = (thetas - thetas.mean(axis=0)) / np.sqrt(chain.variances)[frame.block_of]
+        deviations += self.rng.standard_normal(frame.size) / np.sqrt(len(thetas))
         return (
             values
             | {f"cluster_{name}": each for name, each in own.items()}
@@ -128,7 +128,6 @@ class OwnSlopesGibbs(EASIGibbs):
                 "cluster_cov": parts[:, 1:],
                 "deviations": UNIT * deviations,
                 "slope_variance": chain.variances,
-                "slope_multiplier": multipliers,
                 "spread": UNIT * chain.spread[order],
             }
         )

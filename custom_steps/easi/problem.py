@@ -14,9 +14,9 @@ from econzoo.custom_steps.kernels.mixture.components import BaseMeasure
 class OwnSlopes(NamedTuple):
     """What a mixture needs when each cluster has its own cost function.
 
-    ``weights`` make the households' average, and sum to one. How far clusters depart from
-    each other has an inverse gamma variance for each block, with ``variance_prior`` as shape and
-    scale, and a multiplier for each cluster, with that shape as both. ``relative`` and ``terms`` are those of ``spread``, with a column per household.
+    ``weights`` make the households' average, and sum to one. The variance of the clusters'
+    coefficients is inverse gamma in each block, with ``variance_prior`` as shape and scale.
+    ``relative`` and ``terms`` are those of ``spread``, with a column per household.
     """
 
     weights: np.ndarray

@@ -106,10 +106,10 @@ def search(survey: Survey, rng: np.random.Generator) -> Chain:
     if part is survey:
         return best
     whole = Chain(survey, rng)
-    for name in "thetas means roots variances multipliers effects market_covariance".split():
+    for name in ("thetas", "means", "roots", "variances", "effects", "market_covariance"):
         setattr(whole, name, getattr(best, name))
     whole.set_spread(best.spread)
-    whole.labels = rng.choice(len(best.thetas), survey.size, p=best.sizes / part.size)
+    whole.labels = best.labels[rng.integers(part.size, size=survey.size)]
     whole.linearise()
     for _ in range(3):
         whole.move_households()

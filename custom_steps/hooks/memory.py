@@ -9,7 +9,7 @@ import psutil
 import pymc as pm
 
 # The dims of our models that grow with the number of rows.
-PER_ROW = {"unit", "household", "observation", "gap", "zero"}
+PER_ROW = {"unit", "household", "observation", "gap", "zero", "account"}
 
 _GIB = 2**30
 _DEFAULT_TUNE = 1000

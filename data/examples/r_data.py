@@ -7,8 +7,10 @@ from pathlib import Path
 import pandas as pd
 
 
-def read_r_table(file: Path, name: str, columns: Sequence[str], text: Sequence[str] = ()) -> pd.DataFrame:
-    """Columns of the data frame ``name`` in an ``.rda`` file: these as floats, and then ``text``."""
+def read_r_table(
+    file: Path, name: str, columns: Sequence[str], text: Sequence[str] = ()
+) -> pd.DataFrame:
+    """Columns of the data frame ``name`` in an ``.rda`` file: these as floats, then ``text``."""
     try:
         import rdata
     except ImportError as error:

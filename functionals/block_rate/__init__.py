@@ -1,6 +1,15 @@
 """What a fit of ``block_rate_demand`` says about blocks, new tariffs and welfare."""
 
 from econzoo.functionals.block_rate.choices import block_probabilities, overall_elasticity
+from econzoo.functionals.block_rate.rate_case import bill_changes, revenue_by_tier, scale_to_revenue
 from econzoo.functionals.block_rate.reforms import equivalent_variation, predict
 
-__all__ = ["block_probabilities", "equivalent_variation", "overall_elasticity", "predict"]
+__all__ = [
+    "bill_changes",
+    "block_probabilities",
+    "equivalent_variation",
+    "overall_elasticity",
+    "predict",
+    "revenue_by_tier",
+    "scale_to_revenue",
+]

@@ -9,7 +9,7 @@ import xarray as xr
 
 from econzoo.data.stored import Sampled
 from econzoo.functionals.block_rate.fit import read_fit
-from econzoo.models.block_rate.behaviour import expected_use, state_probabilities
+from econzoo.models.block_rate.behaviour import expected_use
 
 _STEP = 1e-4  # in log prices, for a central difference of a smooth function
 
@@ -48,11 +48,11 @@ def block_probabilities(
         names[2 * k + 1] = f"block {k + 1}"
         if k < len(rises) and rises[k]:
             names[2 * k + 2] = f"kink {k + 1}"
-    budget, listed = fit.budget(fit.homes), list(names)
-    out = np.empty((*fit.shape, len(fit.y), len(listed)))
-    for at, mean, theta in fit.draws("Block probabilities", progressbar):
-        out[at] = state_probabilities(budget, fit.method, fit.linear, fit.y, mean, theta)[:, listed]
-    return fit.label(out, "block_probability", state=list(names.values()))
+    listed, out = list(names), np.empty((*fit.shape, len(fit.homes.rows), len(names)))
+    rng = np.random.default_rng(0)  # for new accounts, and for points within rounded readings
+    for at, draw in fit.draws(rng, "Block probabilities", progressbar):
+        out[at] = fit.infer(rng, draw)[-1][:, listed]
+    return fit.label(out, "block_probability", "bill", state=list(names.values()))
 
 
 def overall_elasticity(
@@ -62,7 +62,8 @@ def overall_elasticity(
 
     Unlike ``price_elasticity``, which holds within a block, it counts households that change
     block or stay at a kink, and the change in their virtual incomes. Use is averaged over the
-    tastes of households like the fitted ones. Fixed charges and thresholds do not move.
+    tastes of households like the fitted ones, whose accounts keep theirs. Fixed charges and
+    thresholds do not move.
 
     Parameters
     ----------
@@ -77,15 +78,17 @@ def overall_elasticity(
     xarray.DataArray
         Over chain and draw.
     """
-    fit = read_fit(idata, "new", draws)
-    homes = fit.homes if tariffs is None else fit.reformed(tariffs)
+    fit = read_fit(idata, "observed", draws)
+    homes = fit.reformed(tariffs)
     table = homes.tariffs
     budgets = [
         fit.budget(replace(homes, tariffs=table._replace(prices=table.prices * np.exp(step))))
         for step in (-_STEP, _STEP)
     ]
     out = np.empty(fit.shape)
-    for at, mean, theta in fit.draws("Overall elasticity", progressbar):
-        cheaper, dearer = (expected_use(budget, fit.linear, mean, theta) for budget in budgets)
+    for at, draw in fit.draws(np.random.default_rng(0), "Overall elasticity", progressbar):
+        cheaper, dearer = (
+            homes.periods @ expected_use(each, fit.linear, *draw) for each in budgets
+        )
         out[at] = np.log(dearer / cheaper) / (2 * _STEP)
     return fit.label(out, "overall_elasticity")

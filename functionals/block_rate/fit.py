@@ -1,165 +1,194 @@
 """A sampling result, as households, tariffs and draws."""
 
+import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from econzoo.data.formulas import Design, term_values
-from econzoo.data.labels import first_few, match_labels, storable
+from econzoo.data.arguments import Seed, check_choice
+from econzoo.data.labels import label_key
 from econzoo.data.stored import Sampled
-from econzoo.data.tables import label_column, numeric_column, read_table
-from econzoo.data.tariff_table import TariffTable, match_tariffs
-from econzoo.data.tariffs import Tariff
+from econzoo.functionals.block_rate import stored
 from econzoo.functionals.progress import when_slow
 from econzoo.functionals.results import Result, read_result
-from econzoo.models.block_rate.behaviour import METHODS, build_budget, effect_names
-from econzoo.models.block_rate.specification import (
-    Households,
-    check_income,
-    household_labels,
-    repeated_labels,
+from econzoo.models.block_rate.behaviour import (
+    METHODS,
+    bill_scales,
+    build_budget,
+    choose,
+    draw_components,
+    effect_names,
+    infer,
 )
-
-Theta = tuple[float, float, float, float]
-
-
-def stored_households(result: Result) -> Households:
-    """The households that the model was fitted to."""
-    stored = result.constants
-
-    def values(name: str, dtype: type = np.float64) -> np.ndarray:
-        return np.array(stored[name], dtype=dtype, order="C")
-
-    repeated = None
-    if "row_label_index" in stored:
-        repeated = stored.indexes["row_label"][values("row_label_index", np.int64)]
-    return Households(
-        labels=stored.indexes["household"],
-        design=Design(values("design"), tuple(str(term) for term in stored["term"].to_numpy())),
-        income=values("income"),
-        tariff_names=stored.indexes["tariff"],
-        tariffs=TariffTable(values("prices"), values("limits"), values("fixed_charge")),
-        rows=values("tariff_index", np.int64),
-        repeated=repeated,
-    )
+from econzoo.models.block_rate.households import Households, check_income
+from econzoo.models.block_rate.specification import readings_of
 
 
-def observed_response(result: Result) -> np.ndarray:
-    """Use as the model saw it: its log, unless demand is linear."""
-    if "y" not in result.observed:
-        raise ValueError("This result has lost its observed_data group, which holds the use.")
-    return np.array(result.observed["y"], dtype=float)
+class Draw(NamedTuple):
+    """One draw as the kernels take it: each bill's mean and scale, the effects, the components."""
+
+    mean: np.ndarray
+    scale: np.ndarray
+    a: float
+    b: float
+    table: np.ndarray
 
 
-def _other_households(fitted: Households, data: pd.DataFrame, settings: dict) -> Households:
-    """Households from a table with the fitted model's columns."""
-    table = read_table(data)
-    terms = fitted.design.terms
-    matrix = term_values(terms, settings.get("terms"), table)  # older results lack the formula
-    rows = np.zeros(len(table), dtype=np.int64)
-    if settings["tariff"] is not None:
-        codes, names = pd.factorize(label_column(table, settings["tariff"]))
-        rows = match_labels(
-            names,
-            fitted.tariff_names,
-            wanted_in="the new households",
-            offered_in="the fitted tariffs",
-            allow_extra=True,
-        )[codes]
-    homes = replace(
-        fitted,
-        labels=household_labels(table),
-        design=Design(matrix, terms),
-        income=numeric_column(table, settings["income"]),
-        rows=rows,
-        repeated=repeated_labels(table),
-    )
-    check_income(homes, settings["income"])
-    return homes
+class Tastes(NamedTuple):
+    """Each bill's taste and noise in the draw at a position, and that draw's effects."""
 
-
-def _by_household(tariffs: pd.Series, homes: Households) -> tuple[pd.Index, pd.Series]:
-    """The households' labels, and the tariffs under labels of the same kind.
-
-    Where the table's labels repeat, a Series has a tariff for each label, or the same index, or
-    exactly the row numbers that results carry.
-    """
-    given, numbers = storable(tariffs.index), pd.RangeIndex(len(tariffs))
-    if given.is_unique:
-        numbered = given.equals(homes.labels) or homes.repeated is None
-        return homes.labels if numbered else homes.repeated, tariffs.set_axis(given)
-    if not homes.labels.equals(numbers) or not (
-        homes.repeated is None or given.equals(homes.repeated)
-    ):
-        raise ValueError(
-            f"A Series of tariffs is matched to the households by its index, in which "
-            f"{first_few(given[given.duplicated()].unique())} repeat. Give it the index of the "
-            "households' table."
-        )
-    return numbers, tariffs.set_axis(numbers)
+    at: Any
+    a: float
+    b: float
+    tastes: np.ndarray
+    noise: np.ndarray
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The draws of a model, and the households to apply them to."""
+    """The draws of a model, and the households to apply them to.
+
+    ``seen`` says whether their use is known, and ``known`` has the place of each of their
+    accounts among the fitted ones, or -1 for an account that gets a fresh taste.
+    """
 
     result: Result
     homes: Households
-    y: np.ndarray  # NaN where use has not been seen
+    seen: bool
+    known: np.ndarray
 
     @property
     def linear(self) -> bool:
         return bool(self.result.settings["linear"])
 
     @property
-    def method(self) -> int:
-        return METHODS[self.result.settings["method"]]
-
-    @property
     def shape(self) -> tuple[int, int]:
         """The numbers of chains and draws."""
         return self.result.posterior.sizes["chain"], self.result.posterior.sizes["draw"]
+
+    @cached_property
+    def _values(self) -> dict[str, np.ndarray]:
+        settings, homes = self.result.settings, self.homes
+        names = [*effect_names(self.linear)[: 1 + (settings["income"] is not None)]]
+        names += ["beta", "sigma_taste", "sigma_noise"]
+        names += ["sigma_account", "account_taste"] * (homes.accounts is not None)
+        if settings.get("tastes") == "mixture" and "taste_components" not in self.result:
+            warnings.warn(
+                "This result has no draws of 'taste_components', so tastes are taken as normal. "
+                "If pm.sample was given var_names, add it there.",
+                stacklevel=2,
+            )
+        elif settings.get("tastes") == "mixture":
+            names += ["taste_components"]
+            names += ["account_components", "account_spread"] * (homes.accounts is not None)
+        return {name: self.result[name].to_numpy().astype(float, copy=False) for name in names}
 
     def budget(self, homes: Households) -> np.ndarray:
         """The array that the kernels read."""
         return build_budget(homes.tariffs, homes.rows, homes.income, self.linear)
 
-    def draws(self, task: str, progressbar: bool) -> Iterator[tuple[Any, np.ndarray, Theta]]:
-        """Yield each draw's position, the mean tastes, and (a, b, sigma_taste, sigma_noise)."""
-        names = (*effect_names(self.linear), "sigma_taste", "sigma_noise")
-        theta = np.stack([self.result[name].to_numpy() for name in names], axis=-1).astype(float)
-        beta = self.result["beta"].to_numpy()
-        for at in when_slow(list(np.ndindex(self.shape)), task, progressbar):
-            yield at, self.homes.design.matrix @ beta[at], tuple(theta[at].tolist())
+    def _draw(self, at: Any, rng: np.random.Generator) -> Draw:
+        values = {name: draws[at] for name, draws in self._values.items()}
+        a, b = (float(values.get(name, 0.0)) for name in effect_names(self.linear))
+        mean, sigma = self.homes.design.matrix @ values["beta"], values.get("sigma_account", 0.0)
+        own, scale = np.sqrt(values["sigma_taste"] ** 2 - sigma**2), np.ones(mean.size)
+        table = values.get("taste_components", [[1.0, 0.0, own, 0.0, values["sigma_noise"]]])
+        if (codes := self.homes.accounts) is not None:
+            parts = np.array(values.get("account_components", [[1.0, 0.0, sigma]]))
+            _, centres, sds = parts[draw_components(rng, parts[:, 0], self.known.size)].T
+            fresh = rng.normal(centres, sds)
+            tastes = np.where(self.known < 0, fresh, values["account_taste"][self.known])
+            mean = mean + tastes[codes]
+            if "account_spread" in values:
+                logs = bill_scales(np.tanh(tastes / (2 * sigma)), values["account_spread"])
+                scale = np.exp(logs)[codes]
+        return Draw(mean, scale, a, b, np.array(table, order="C"))
 
-    def label(self, values: np.ndarray, name: str, **last: Any) -> xr.DataArray:
-        """Label an array over chain, draw, and perhaps household and a last dimension."""
+    def draws(
+        self, rng: np.random.Generator, task: str, progressbar: bool
+    ) -> Iterator[tuple[Any, Draw]]:
+        """Yield each draw with its position."""
+        for at in when_slow(list(np.ndindex(self.shape)), task, progressbar):
+            yield at, self._draw(at, rng)
+
+    @cached_property
+    def _given(self) -> tuple[Any, ...]:
+        settings, readings = self.result.settings, np.full((1, len(self.homes.rows)), np.nan)
+        if self.seen:
+            meter = (self.homes.periods, settings.get("rounding"), self.linear)
+            readings = readings_of(stored.observed_response(self.result), *meter)
+        return self.budget(self.homes), METHODS[settings["method"]], self.linear, readings
+
+    def infer(self, rng: np.random.Generator, draw: Draw) -> tuple[np.ndarray, ...]:
+        """Tastes, noise, components and the states' probabilities, under the fitted tariffs."""
+        return infer(rng, *self._given, *draw)
+
+    def tastes(
+        self, seed: Seed, task: str, progressbar: bool, own_noise: bool = True
+    ) -> Iterator[Tastes]:
+        """Yield tastes for each draw. A seed gives every functional the same ones."""
+        rng = np.random.default_rng(seed)
+        noises = rng.spawn(1)[0]
+        for at, draw in self.draws(rng, task, progressbar):
+            if self.seen:
+                tastes, noise, parts, _ = self.infer(rng, draw)
+                own = draw.table[parts].T * draw.scale
+            else:
+                own = (
+                    draw.table[draw_components(rng, draw.table[:, 0], draw.mean.size)].T
+                    * draw.scale
+                )
+                tastes = rng.normal(draw.mean + own[1], own[2])
+            if not (self.seen and own_noise):
+                noise = noises.normal(own[3], own[4])
+            yield Tastes(at, draw.a, draw.b, tastes, noise)
+
+    def use(self, budget: np.ndarray, drawn: Tastes) -> np.ndarray:
+        """The use on each bill, noise included."""
+        y = choose(budget, self.linear, drawn.a, drawn.b, drawn.tastes) + drawn.noise
+        return self.homes.periods * (np.maximum(y, 0.0) if self.linear else np.exp(y))
+
+    def units(self, by: str) -> pd.Index:
+        """The labels of the bills, or of the accounts."""
+        check_choice("by", by, ("bill", "account"))
+        if by == "account" and self.homes.accounts is None:
+            raise ValueError('by="account" needs a model that was built with account=.')
+        return self.homes.labels if by == "bill" else self.homes.account_names
+
+    def add_up(self, values: np.ndarray, by: str) -> np.ndarray:
+        """Values by bill as they are, or each account's total."""
+        return values if by == "bill" else np.bincount(self.homes.accounts, values)  # type: ignore[arg-type]
+
+    def label(
+        self, values: np.ndarray, name: str, by: str | None = None, **last: Any
+    ) -> xr.DataArray:
+        """Label an array over chain and draw, then any bills or accounts, then the rest."""
         coords = {dim: self.result.posterior[dim].to_numpy() for dim in ("chain", "draw")}
-        if values.ndim > 2:
-            coords |= {"household": self.homes.labels.to_numpy(), **last}
+        if by is not None:
+            coords["household" if by == "bill" else by] = self.units(by).to_numpy()
+        coords |= last
         return xr.DataArray(values, coords=coords, dims=list(coords), name=name)
 
     def reformed(self, tariffs: Any) -> Households:
-        """The same households on new tariffs."""
-        homes = self.homes
-        if isinstance(tariffs, Tariff):
-            new, rows = [tariffs], np.zeros_like(homes.rows)
+        """The same households on new tariffs, or for None on the fitted ones."""
+        if tariffs is None:
+            return self.homes
+        if not isinstance(tariffs, str):
+            after = stored.on_new_tariffs(self.homes, tariffs)
+        elif tariffs != "uniform":
+            raise ValueError(f"The only tariffs with a name are 'uniform', not {tariffs!r}.")
+        elif not self.homes.labels.equals(self.result.constants.indexes["household"]):
+            raise ValueError("'uniform' takes prices from observed use, which new households lack.")
         else:
-            if isinstance(tariffs, pd.Series):
-                (labels, tariffs), side = _by_household(tariffs, homes), "the households"
-                rows, wanted = labels.factorize()
-            else:
-                used, rows = np.unique(homes.rows, return_inverse=True)
-                wanted, side = homes.tariff_names[used], "the fitted tariffs"
-            sides = {"wanted_in": side, "offered_in": "the new tariffs"}
-            pairs = match_tariffs(wanted, tariffs, "tariffs", allow_extra=True, **sides)
-            new = [tariff for _, tariff in pairs]
-        after = replace(homes, tariffs=TariffTable.stack(new), rows=rows)
-        if not self.linear and (after.tariffs.prices[rows, -1] == 0).any():
+            after = stored.on_uniform_prices(
+                self.homes, stored.observed_use(self.result, self.homes)
+            )
+        if not self.linear and (after.tariffs.prices[after.rows, -1] == 0).any():
             raise ValueError(
                 "A new tariff's last block is free, where log-linear demand is infinite."
             )
@@ -175,13 +204,15 @@ def read_fit(idata: Sampled, households: Any, draws: int | None) -> Fit:
             'method="naive" is a regression with no model of how households choose a block. '
             'Fit the model with method="exact".'
         )
-    homes = stored_households(result)
+    homes = stored.stored_households(result)
     if isinstance(households, pd.DataFrame):
-        homes = _other_households(homes, households, result.settings)
-    elif not isinstance(households, str) or households not in ("observed", "new"):
+        places = {label_key(name): place for place, name in enumerate(homes.account_names)}
+        homes = stored.other_households(homes, households, result.settings)
+        known = [places.get(label_key(name), -1) for name in homes.account_names]
+        return Fit(result, homes, False, np.array(known, np.int64))
+    if not isinstance(households, str) or households not in ("observed", "new"):
         raise ValueError(
             f"households must be 'observed', 'new' or a DataFrame, not {households!r}."
         )
-    elif households == "observed":
-        return Fit(result, homes, observed_response(result))
-    return Fit(result, homes, np.full(len(homes.labels), np.nan))
+    seen, count = households == "observed", len(homes.account_names)
+    return Fit(result, homes, seen, np.arange(count) if seen else np.full(count, -1))

@@ -1,37 +1,24 @@
 """Use, bills, revenue and welfare under new tariffs."""
 
 import warnings
-from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from econzoo.data.arguments import Seed, check_flag
+from econzoo.data.arguments import Seed, check_choice, check_flag
 from econzoo.data.stored import Sampled
-from econzoo.data.tariffs import Tariff
-from econzoo.functionals.block_rate.fit import Fit, Theta, read_fit
+from econzoo.functionals.block_rate.fit import read_fit
+from econzoo.functionals.block_rate.stored import Tariffs
 from econzoo.functionals.welfare.variation import describe_gain, evaluate
-from econzoo.models.block_rate.behaviour import choose, draw_tastes
-
-
-def _tastes(
-    fit: Fit, rng: np.random.Generator, task: str, progressbar: bool
-) -> Iterator[tuple[Any, np.ndarray, Theta]]:
-    """Yield each draw's position, tastes drawn under the old tariffs, and theta."""
-    budget, seen = fit.budget(fit.homes), not np.isnan(fit.y).all()
-    for at, mean, theta in fit.draws(task, progressbar):
-        if seen:
-            yield at, draw_tastes(rng, budget, fit.method, fit.linear, fit.y, mean, theta)[0], theta
-        else:
-            yield at, rng.normal(mean, theta[2]), theta
 
 
 def predict(
     idata: Sampled,
-    tariffs: Tariff | Mapping[Any, Tariff] | pd.Series | None = None,
+    tariffs: Tariffs | None = None,
     *,
+    by: str = "bill",
+    noise: str = "fresh",
     households: str | pd.DataFrame = "observed",
     draws: int | None = None,
     random_seed: Seed = None,
@@ -47,13 +34,19 @@ def predict(
     ----------
     idata : InferenceData or DataTree
         The result of sampling ``block_rate_demand``.
-    tariffs : Tariff, mapping or pandas.Series, optional
+    tariffs : Tariff, ColumnTariff, mapping, pandas.Series or "uniform", optional
         One tariff for all; a mapping from each fitted tariff's name to its successor; or a Series
-        of Tariffs indexed by household. By default, the fitted tariffs.
+        of Tariffs indexed by household, or by account if its index is named so. ``"uniform"``
+        charges all of each bill's use at the price of the block that it was in. By default, the
+        fitted tariffs.
+    by : {"bill", "account"}
+        Whether results are by ``household``, which is a row of the table, or each account's totals.
+    noise : {"fresh", "own"}
+        Whether observed households get new noise, as in another period, or keep that of their bill.
     households : {"observed", "new"} or pandas.DataFrame
         ``"observed"`` infers the fitted households' tastes from their use. ``"new"`` gives
         households with the same incomes and terms fresh tastes. A DataFrame does so for its rows,
-        and needs the income and tariff columns and those of the formula.
+        and needs the columns that the model named; an account that was fitted keeps its own part.
     draws : int, optional
         Use this many evenly spaced draws of each chain.
     random_seed : int or numpy.random.Generator, optional
@@ -65,41 +58,40 @@ def predict(
         ``use`` and ``bill`` by household; ``total_use`` and ``revenue``; and ``total_use_change``
         and ``revenue_change``, against the old tariffs with the same tastes and noise.
     """
+    check_choice("noise", noise, ("fresh", "own"))
     fit = read_fit(idata, households, draws)
-    before, after = fit.homes, fit.homes if tariffs is None else fit.reformed(tariffs)
-    budgets = fit.budget(before), fit.budget(after)
-    rng = np.random.default_rng(random_seed)
-    noises = rng.spawn(1)[0]  # so that a seed gives equivalent_variation the same tastes
-    use, bill = np.empty((2, *fit.shape, len(fit.y)))
+    before, after = fit.homes, fit.reformed(tariffs)
+    budgets, over = (fit.budget(before), fit.budget(after)), 0.0
+    use, bill = np.empty((2, *fit.shape, len(fit.units(by))))
     old_use, old_revenue = np.empty((2, *fit.shape))
-    for at, tastes, (a, b, _, noise_sd) in _tastes(fit, rng, "Predicting", progressbar):
-        y = np.array([choose(budget, fit.linear, a, b, tastes) for budget in budgets])
-        y += noises.normal(0, noise_sd, len(tastes))
-        old, use[at] = np.maximum(y, 0.0) if fit.linear else np.exp(y)
-        bill[at] = after.tariffs.bill(after.rows, use[at])
-        old_use[at], old_revenue[at] = old.sum(), before.tariffs.bill(before.rows, old).sum()
+    for drawn in fit.tastes(random_seed, "Predicting", progressbar, noise == "own"):
+        at, (old, new) = drawn.at, (fit.use(budget, drawn) for budget in budgets)
+        paid = after.bills(new)
+        use[at], bill[at] = fit.add_up(new, by), fit.add_up(paid, by)
+        old_use[at], old_revenue[at] = old.sum(), before.bills(old).sum()
+        over += (paid > after.income * after.periods).mean() / old_use.size
     total, revenue = use.sum(axis=-1), bill.sum(axis=-1)
-    if (over := (bill > after.income).mean()) > 0.001:
+    if over > 0.001:
         warnings.warn(
             f"{over:.1%} of the predicted bills exceed the household's income, which the demand "
             "function does not prevent. Are the new tariffs in the fitted units?",
             stacklevel=2,
         )
     parts = {
-        "use": use,
-        "bill": bill,
         "total_use": total,
         "revenue": revenue,
         "total_use_change": total - old_use,
         "revenue_change": revenue - old_revenue,
     }
-    return xr.Dataset({name: fit.label(values, name) for name, values in parts.items()})
+    each = {"use": fit.label(use, "use", by), "bill": fit.label(bill, "bill", by)}
+    return xr.Dataset(each | {name: fit.label(values, name) for name, values in parts.items()})
 
 
 def equivalent_variation(
     idata: Sampled,
-    tariffs: Tariff | Mapping[Any, Tariff] | pd.Series,
+    tariffs: Tariffs,
     *,
+    by: str = "bill",
     households: str | pd.DataFrame = "observed",
     share_of_income: bool = False,
     draws: int | None = None,
@@ -110,25 +102,27 @@ def equivalent_variation(
 
     Parameters
     ----------
-    idata, tariffs, households, draws, random_seed, progressbar
+    idata, tariffs, by, households, draws, random_seed, progressbar
         As for :func:`predict`.
     share_of_income : bool
-        Divide by income. By default the result is money for one billing period.
+        Divide by income. By default the result is money over the time that the bills cover.
 
     Returns
     -------
     xarray.DataArray
-        Over chain, draw and household, with ``income`` as a coordinate. It is NaN, with a
-        warning, where a draw breaks the Slutsky condition or spends the whole income;
-        ``attrs["n_masked"]`` counts those values.
+        Over chain, draw and household, with any ``income`` over that time as a coordinate.
+        It is NaN, with a warning, where a draw breaks the Slutsky condition or spends the whole
+        income; ``attrs["n_masked"]`` counts those values.
     """
     check_flag("share_of_income", share_of_income)
     fit = read_fit(idata, households, draws)
     before, after = fit.homes, fit.reformed(tariffs)
-    rng = np.random.default_rng(random_seed)
-    gain = np.empty((*fit.shape, len(fit.y)))
-    for at, tastes, (a, b, *_) in _tastes(fit, rng, "Equivalent variation", progressbar):
-        gain[at], _quantity = evaluate(
+    has_income = fit.result.settings["income"] is not None
+    if share_of_income and not has_income:
+        raise ValueError("This model has no incomes: give share_of_income=False.")
+    gain = np.empty((*fit.shape, len(fit.units(by))))
+    for at, a, b, tastes, _ in fit.tastes(random_seed, "Equivalent variation", progressbar):
+        each, _quantity = evaluate(
             (before.tariffs, before.rows),
             (after.tariffs, after.rows),
             income=before.income,
@@ -137,8 +131,10 @@ def equivalent_variation(
             income_effect=b,
             linear=fit.linear,
         )
+        gain[at] = fit.add_up(each * before.periods, by)
+    income = fit.add_up(before.income * before.periods, by)
     if share_of_income:
-        gain /= before.income
+        gain /= income
     if masked := int(np.isnan(gain).sum()):
         warnings.warn(
             f"{masked:,} of {gain.size:,} values ({masked / gain.size:.1%}) break the Slutsky "
@@ -146,6 +142,6 @@ def equivalent_variation(
             "sum over households that skips them is too small.",
             stacklevel=2,
         )
-    result = fit.label(gain, "equivalent_variation")
+    result = fit.label(gain, "equivalent_variation", by)
     result.attrs = describe_gain(share_of_income, masked)
-    return result.assign_coords(income=("household", before.income))
+    return result.assign_coords(income=(result.dims[-1], income)) if has_income else result

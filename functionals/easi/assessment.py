@@ -33,7 +33,9 @@ def _new_tastes(
         picks = picks if own_cluster else rng.choice(labels, size)
         errors = draw_points(rng, picks, components, base) - components[picks, 0]
         given = (chosen.prices, chosen.spending, chosen.traits)
-        scales = np.exp(fitted.spread.logs(fitted["spread"][draw] / UNIT, *given))[picks, np.arange(size)]
+        scales = np.exp(fitted.spread.logs(fitted["spread"][draw] / UNIT, *given))[
+            picks, np.arange(size)
+        ]
         return picks, scale_errors(errors @ frame.basis.T, scales, fitted.spread.shares)
     if not own_cluster:
         seats = rng.random(size) * (labels.size + fitted["concentration"][draw])

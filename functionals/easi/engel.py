@@ -44,10 +44,17 @@ def _add_censored(
         for point in range(n_points):
             sums[0, point] /= sums[1, point]
         for j in range(n_goods):
-            level, slope, error, taken = parts[0, i, j], parts[1, i, j], parts[2, i, j], parts[3, i, j]
+            level, slope, error, taken = (
+                parts[0, i, j],
+                parts[1, i, j],
+                parts[2, i, j],
+                parts[3, i, j],
+            )
             for point in range(n_points):
                 taste = scales[j, point] * (error - taken * sums[0, point])
-                latent[j, point] = max(curves[j, point] + level + slope * points[point] + taste, 0.0)
+                latent[j, point] = max(
+                    curves[j, point] + level + slope * points[point] + taste, 0.0
+                )
                 sums[2, point] += latent[j, point]
         for point in range(n_points):
             sums[2, point] = weights[i] / sums[2, point]
@@ -126,7 +133,9 @@ def engel_curves(
     if (groups.members.rows < 0).any():
         raise ValueError("For the reference household's curves, leave group out.")
     if expenditure is None:
-        weighted = {"weights": everyone.weights, "method": "inverted_cdf"} if fitted.weighted else {}
+        weighted = (
+            {"weights": everyone.weights, "method": "inverted_cdf"} if fitted.weighted else {}
+        )
         low, high = np.quantile(_real_spending(everyone), [0.01, 0.99], **weighted)  # type: ignore[call-overload]
         expenditure = unit * np.exp(np.linspace(low, high, _POINTS))
     expenditure = np.ravel(expenditure).astype(float)
@@ -188,7 +197,10 @@ def binned_shares(idata: Sampled, bins: int = 12, *, group: Any = None) -> xr.Da
     means = means.reshape(count, bins, -1)
     money = fitted.settings["reference_expenditure"] * np.exp(means[..., 0])
     found = xr.Dataset(
-        {"expenditure": (("group", "bin"), money), "share": (("group", "bin", "good"), means[..., 1:])},
+        {
+            "expenditure": (("group", "bin"), money),
+            "share": (("group", "bin", "good"), means[..., 1:]),
+        },
         {"good": fitted.goods.to_numpy()},
     )
     return found.squeeze("group") if names is None else found.assign_coords(group=names.to_numpy())

@@ -45,7 +45,15 @@ class Fitted:
         self.result = result = read_result(idata, "easi", draws)
         self.settings = result.settings
         self.frame = restore_coordinates(self.settings["coordinates"])
-        self.spread = restore_spread(s) if (s := self.settings.get("spread")) else None
+        stored = self.settings.get("spread")
+        if stored and "cluster_A" not in result:
+            stored = None
+            warnings.warn(
+                "This result has no draws of 'cluster_A', so all households get the average "
+                "coefficients. If pm.sample was given var_names, leave it out.",
+                stacklevel=3,
+            )
+        self.spread = restore_spread(stored) if stored else None
         if "shares" not in result.observed:
             raise ValueError("This result has lost its observed_data group, which has the shares.")
         shares = result.observed["shares"].transpose("household", "good")
@@ -170,8 +178,7 @@ class Fitted:
         """What each of the first stage's errors adds to a cluster's latent shares."""
         frame, theta = self.frame, self["coefficients"][draw] / UNIT
         if self.spread is not None:
-            variances = np.outer(self["slope_multiplier"][draw], self["slope_variance"][draw])
-            apart = self["deviations"][draw] * np.sqrt(variances[:, frame.block_of])
+            apart = self["deviations"][draw] * np.sqrt(self["slope_variance"][draw])[frame.block_of]
             portions = np.bincount(self["cluster"][draw].astype(int), self.weights, len(apart))
             theta = theta + (apart[cluster] - portions @ apart / portions.sum()) / UNIT
         return frame.table(theta)[frame.rows["controls"]] @ frame.basis.T

@@ -80,8 +80,9 @@ def clusters(idata: Sampled, *, draws: int | None = None, progressbar: bool = Tr
     xarray.Dataset
         By household: its group (``cluster``, 0 the largest) and the ``probability`` of sitting
         with it. By ``group``: ``members``, their ``portion`` of the population, mean ``shares``,
-        fraction of ``zeros``, median ``expenditure``, mean ``demographics`` less the reference household's, and draws of its
-        ``taste``, which is its members' mean latent share less that of like households at large.
+        fraction of ``zeros``, median ``expenditure``, mean ``demographics`` less the reference
+        household's, and draws of its ``taste``, which is its members' mean latent share less that
+        of like households at large.
     """
     fitted = Fitted(idata, draws)
     labels, everyone = fitted_partition(fitted), fitted.everyone

@@ -57,7 +57,7 @@ class Drift(NamedTuple):
         return scale_errors(errors, np.exp(logs - self.logs), self.taken)
 
     def derivatives(self, errors: np.ndarray) -> np.ndarray:
-        """Those of the errors, in log prices, log expenditure and demographics along a last axis."""
+        """Those of the errors in log prices, log expenditure and demographics, on a last axis."""
         by_price, by_spending, shares = *self.coefficients[:2], self.spread.shares
         rates = [np.diag(by_price) - np.outer(by_price + by_spending, shares), by_spending]
         if len(self.spread.centres):
@@ -88,5 +88,10 @@ class State(NamedTuple):
         if drift is not None:
             drift = drift._replace(logs=drift.logs[places], taken=drift.taken[places])
         system = System(system.b, *(part[places] for part in system[1:]))
-        rest = (self.utility[places], self.stretch[places], self.tastes[places], self.errors[places])
+        rest = (
+            self.utility[places],
+            self.stretch[places],
+            self.tastes[places],
+            self.errors[places],
+        )
         return State(self.households.take(places), self.blocks, system, *rest, drift)

@@ -73,7 +73,9 @@ def draw_shares(
     shift = np.zeros(new.shares.shape) + fitted.market_effects(draw, new.markets)
     if "market" in fitted.settings["dim_sizes"]:
         root = fitted.frame.basis @ np.linalg.cholesky(fitted["market_cov"][draw])
-        shift += rng.standard_normal((len(shift), root.shape[1])) @ root.T * (new.markets < 0)[:, None]
+        shift += (
+            rng.standard_normal((len(shift), root.shape[1])) @ root.T * (new.markets < 0)[:, None]
+        )
     shift -= fitted.market_effects(draw, donors.markets)
     shares = np.empty(shift.shape)
     for places, state in fitted.states(draw, donors):

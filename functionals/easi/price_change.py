@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from econzoo.functionals.easi.households import Households, State
 from econzoo.functionals.easi.new_households import draw_shares, read_households
 from econzoo.functionals.easi.repricing import log_gain, published_gain, reprice
 
-PriceChange = Mapping[str, float | pd.Series] | pd.Series | pd.DataFrame
+PriceChange: TypeAlias = Mapping[str, float | pd.Series] | pd.Series | pd.DataFrame
 
 
 def _read_rates(fitted: Fitted, good: Any, rate: Any, chosen: Households) -> Any:
@@ -25,10 +25,14 @@ def _read_rates(fitted: Fitted, good: Any, rate: Any, chosen: Households) -> Any
         rate = rate.to_series()
     if isinstance(rate, pd.Series):
         if chosen.labels is None and chosen.rows[0] < 0:
-            raise ValueError("The reference household is in no Series: give its change as a number.")
+            raise ValueError(
+                "The reference household is in no Series: give its change as a number."
+            )
         wanted = fitted.labels[chosen.rows] if chosen.labels is None else chosen.labels
         sides = {"wanted_in": "the households", "offered_in": f"the change for {good!r}"}
-        rate = rate.iloc[match_labels(wanted, storable(list(rate.index)), **sides, allow_extra=True)]
+        rate = rate.iloc[
+            match_labels(wanted, storable(list(rate.index)), **sides, allow_extra=True)
+        ]
         rates = rate.to_numpy(float, na_value=np.nan) if rate.dtype.kind in "iuf" else np.nan
         if np.all(valid := (rates > -1) & (rates < np.inf)):
             return rates
@@ -218,6 +222,9 @@ def tax_incidence(
     found["deadweight_loss"] = -found["equivalent_variation"] - found["revenue"]
     over = [] if groups.names is None else ["group"]
     found = found.assign({f"total_{name}": found[name].sum(over) for name in list(found)})
-    sums = {"expenditure": totals.sum(axis=1), "households": np.bincount(groups.numbers, chosen.weights)}
+    sums = {
+        "expenditure": totals.sum(axis=1),
+        "households": np.bincount(groups.numbers, chosen.weights),
+    }
     found = found.assign({name: (over, each if over else each[0]) for name, each in sums.items()})
     return found.assign(burden=-found["equivalent_variation"] / found["expenditure"])

@@ -31,9 +31,14 @@ def share_derivatives(state: State) -> np.ndarray:
     """
     shares, prices, blocks = state.households.shares, state.households.prices, state.blocks
     n_goods, utility = shares.shape[1], state.utility[:, None]
-    level = np.column_stack([blocks["A"], np.zeros(n_goods), blocks.get("C", np.zeros((0, n_goods))).T])
+    level = np.column_stack(
+        [blocks["A"], np.zeros(n_goods), blocks.get("C", np.zeros((0, n_goods))).T]
+    )
     slope = np.zeros(level.shape)
-    slope[:, :n_goods], slope[:, n_goods + 1 :] = blocks.get("B", 0.0), np.transpose(blocks.get("D", 0.0))
+    slope[:, :n_goods], slope[:, n_goods + 1 :] = (
+        blocks.get("B", 0.0),
+        np.transpose(blocks.get("D", 0.0)),
+    )
     direct = level + slope * utility[:, :, None]
     if state.drift is not None:
         direct += state.drift.derivatives(state.errors)
@@ -88,7 +93,11 @@ def _responses(
             "marshallian": by_price * per_share[:, :, None] - own,
             "income": 1.0 + by_income * per_share,
         }
-        return found | {"share_demographic": mean[:, :, n_goods + 1 :]} if fitted.frame.has("C") else found
+        return (
+            found | {"share_demographic": mean[:, :, n_goods + 1 :]}
+            if fitted.frame.has("C")
+            else found
+        )
 
     along = ("household" if group is None else "group", groups.names)
     found = fitted.collect(compute, dims, along, progressbar)

@@ -1,21 +1,19 @@
 """What the fitted model says that households do: the kernels, for use after sampling."""
 
 from econzoo.custom_steps.block_rate.kernels.budgets import build_budget
-from econzoo.custom_steps.block_rate.kernels.households import (
-    choose,
-    draw_tastes,
-    expected_use,
-    state_probabilities,
-)
+from econzoo.custom_steps.block_rate.kernels.households import choose, expected_use, infer
+from econzoo.custom_steps.block_rate.kernels.shapes import bill_scales
 from econzoo.custom_steps.block_rate.problem import effect_names
 from econzoo.models.block_rate.graph import METHODS
+from econzoo.models.block_rate.operations import draw_components
 
 __all__ = [
     "METHODS",
+    "bill_scales",
     "build_budget",
     "choose",
-    "draw_tastes",
+    "draw_components",
     "effect_names",
     "expected_use",
-    "state_probabilities",
+    "infer",
 ]

@@ -18,8 +18,21 @@ from econzoo.data.column_tariffs import ColumnTariff
 from econzoo.data.tariffs import Tariff
 from econzoo.models.block_rate.graph import METHODS, build_graph
 from econzoo.models.block_rate.pitfalls import warn_of_pitfalls
-from econzoo.models.block_rate.priors import BlockRatePriors, Hyperparameters, choose_shapes, scale_priors
-from econzoo.models.block_rate.specification import Demand, Method, Options, Specification, Tastes, readings_of, specify
+from econzoo.models.block_rate.priors import (
+    BlockRatePriors,
+    Hyperparameters,
+    choose_shapes,
+    scale_priors,
+)
+from econzoo.models.block_rate.specification import (
+    Demand,
+    Method,
+    Options,
+    Specification,
+    Tastes,
+    readings_of,
+    specify,
+)
 from econzoo.models.common import SAMPLERS, Sampler, resolve_priors
 
 

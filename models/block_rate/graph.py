@@ -60,7 +60,9 @@ def _parameters(spec: Specification, priors: Hyperparameters) -> tuple[Any, ...]
     ]
     # Centring frees the intercept's prior from the units of money, and lets NUTS mix.
     terms = slice(count, None)
-    centred = pm.Normal("beta_centred", priors.mean[terms], priors.sd[terms] * term_unit, dims="term")
+    centred = pm.Normal(
+        "beta_centred", priors.mean[terms], priors.sd[terms] * term_unit, dims="term"
+    )
     shift = sum(effect * priors.centre[j] for j, effect in enumerate(effects))
     shift += (centred * priors.centre[terms]).sum()
     a, b = [*effects, pt.zeros(())][:2]
@@ -124,10 +126,15 @@ def _tariff_data(spec: Specification) -> list[Any]:
     """The three arrays of the tariffs' table, and each household's row in it."""
     homes, table = spec.households, spec.households.tariffs
     by_row = homes.rows is not homes.groups
-    dim, groups = "household" if by_row else "tariff", pm.Data("tariff_index", homes.groups, dims="household")
+    dim, groups = (
+        "household" if by_row else "tariff",
+        pm.Data("tariff_index", homes.groups, dims="household"),
+    )
     if len(homes.tariff_columns.columns):
         pm.modelcontext(None).add_coord("tariff_column", homes.tariff_columns.columns)
-        pm.Data("tariff_columns", homes.tariff_columns.to_numpy(), dims=("household", "tariff_column"))
+        pm.Data(
+            "tariff_columns", homes.tariff_columns.to_numpy(), dims=("household", "tariff_column")
+        )
     return [
         pm.Data("prices", table.prices, dims=(dim, "block")),
         pm.Data("limits", table.limits, dims=(dim, "block")),
@@ -146,7 +153,9 @@ def build_graph(spec: Specification, priors: Hyperparameters, with_latent: bool)
         "block": np.arange(1, homes.tariffs.prices.shape[1] + 1),
     }
     with new_model(coords) as model:
-        budget = Budget(linear)(*_tariff_data(spec), pm.Data("income", homes.income, dims="household"))
+        budget = Budget(linear)(
+            *_tariff_data(spec), pm.Data("income", homes.income, dims="household")
+        )
         if spec.columns["period"] is not None:
             pm.Data("period", homes.periods, dims="household")
         design = pm.Data("design", homes.design.matrix, dims=("household", "term"))
@@ -190,6 +199,7 @@ def build_graph(spec: Specification, priors: Hyperparameters, with_latent: bool)
             internal=["beta_centred", *INTERNAL],
             tastes=spec.options.tastes,
             rounding=spec.options.rounding,
+            tariff_entries=None if homes.rows is homes.groups else homes.entries,
             **spec.columns,
         )
     return model

@@ -32,6 +32,7 @@ class Households:
     tariffs: TariffTable
     rows: np.ndarray  # its row in the tariffs, which is its own if they come from columns
     tariff_columns: pd.DataFrame  # those columns
+    entries: list[Any] | None  # the arguments of those tariffs, unless they hold a Series
     repeated: pd.Index | None  # the table's own labels, if they repeat and `labels` are positions
     periods: np.ndarray  # each bill's length
     account_names: pd.Index
@@ -66,7 +67,9 @@ class Households:
         elif given.equals(self.labels):
             return rows
         if not given.is_unique:
-            if given.equals(own) or (len(given) == len(own) and own.equals(pd.RangeIndex(len(own)))):
+            if given.equals(own) or (
+                len(given) == len(own) and own.equals(pd.RangeIndex(len(own)))
+            ):
                 return rows
             raise ValueError(
                 f"A Series is matched to the households by its index, in which "
@@ -125,7 +128,9 @@ def _read_tariffs(table: pd.DataFrame, tariffs: Any, column: Any) -> tuple[pd.In
         raise ValueError("With several tariffs, tariff= must name the column that assigns them.")
     names, groups = ([], None) if column is None else _sorted_codes(table, column)
     sides = {"wanted_in": f"column {column!r}", "offered_in": "tariffs"}
-    pairs = match_tariffs(names, tariffs, "tariffs", (Tariff, ColumnTariff), allow_extra=True, **sides)
+    pairs = match_tariffs(
+        names, tariffs, "tariffs", (Tariff, ColumnTariff), allow_extra=True, **sides
+    )
     return storable([key for key, _ in pairs]), [tariff for _, tariff in pairs], groups
 
 
@@ -142,6 +147,12 @@ def read_columns(table: pd.DataFrame, names: Any) -> pd.DataFrame:
     return pd.DataFrame({name: numeric_column(table, name, allow_missing=True) for name in names})
 
 
+def _entries_of(tariffs: list[Any]) -> list[Any] | None:
+    entries = [(each.prices, each.thresholds, each.fixed_charge) for each in tariffs]
+    values = (value for prices, limits, fixed in entries for value in (*prices, *limits, fixed))
+    return None if any(isinstance(value, pd.Series) for value in values) else entries
+
+
 def read_households(
     table: pd.DataFrame, design: Design, tariffs: Any, columns: Mapping[str, Any], use: np.ndarray
 ) -> Households:
@@ -156,6 +167,7 @@ def read_households(
         tariffs=TariffTable.stack([Tariff(0)]),
         rows=groups,
         tariff_columns=read_columns(table, dict.fromkeys(named)),
+        entries=_entries_of(used),
         **read_bills(table, columns),
     )
     homes = replace(homes, **tariff_fields(homes, used, groups))

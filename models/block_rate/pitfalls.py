@@ -33,7 +33,7 @@ def _left_over(spec: Specification, columns: np.ndarray) -> np.ndarray:
 
 
 def _typical_prices(spec: Specification, prices: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """Each household's relative marginal price at five typical uses, less what its terms explain."""
+    """Each household's relative marginal price at five typical uses, net of its terms."""
     rows, everyone = spec.households.rows, np.arange(len(prices))
     uses = np.quantile(spec.rate, [0.1, 0.3, 0.5, 0.7, 0.9])
     paid = np.column_stack([prices[everyone, (use > limits).sum(axis=1)][rows] for use in uses])
@@ -71,8 +71,8 @@ def _identification(spec: Specification) -> str | None:
     if precision * by_prices.var() < _VAGUE_ELASTICITY**-2:
         return (
             "The tariffs vary too little between households, given the formula's terms, to "
-            "identify the price effect. Its estimate rests on the prior and on the shape of tastes. "
-            "Add bills from other tariffs, or give an outside estimate as "
+            "identify the price effect. Its estimate rests on the prior and on the shape of "
+            "tastes. Add bills from other tariffs, or give an outside estimate as "
             "BlockRatePriors(price_mean=, price_sd=)."
         )
     return None

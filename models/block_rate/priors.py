@@ -145,7 +145,7 @@ def scale_priors(priors: BlockRatePriors, spec: Specification) -> Hyperparameter
 
 
 def choose_shapes(spec: Specification, priors: Hyperparameters) -> Shapes:
-    """Three normals for what varies most. With accounts that is their taste, and a bill's has two."""
+    """Three normals for a bill's taste; or with accounts, three for theirs and two for a bill's."""
     parts = (1, 1) if spec.options.tastes == "normal" else (2, 3)
     if spec.households.accounts is None:
         parts = (parts[1], 0)

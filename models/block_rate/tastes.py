@@ -24,7 +24,9 @@ def _standard_mixture(name: str, count: int) -> Any:
     """The weights, means and sds of a mixture with mean 0 and variance 1, as three rows."""
     dims = ("shape_of", f"{name}_contrast")
     pm.modelcontext(None).add_coords({dims[0]: ["weight", "mean", "sd"], dims[1]: range(count - 1)})
-    raw = pm.Normal(f"{name}_shape", dims=dims) @ helmert(count) * np.array(prior.SHAPE_SDS)[:, None]
+    raw = (
+        pm.Normal(f"{name}_shape", dims=dims) @ helmert(count) * np.array(prior.SHAPE_SDS)[:, None]
+    )
     weights, sds = pt.exp(raw[0]) / pt.exp(raw[0]).sum(), pt.exp(raw[2])
     means = raw[1] - (weights * raw[1]).sum()
     spread = pt.sqrt((weights * (means**2 + sds**2)).sum())

@@ -148,7 +148,7 @@ def _check_shares(
 
 
 def read_logs(table: pd.DataFrame, name: Any, may_lack: np.ndarray | None = None) -> np.ndarray:
-    """The logarithm of a column of prices or expenditures; NaN for a gap or zero in ``may_lack``."""
+    """The log of a column of prices or expenditures; NaN for a gap or zero in ``may_lack``."""
     values = numeric_column(table, name, allow_missing=may_lack is not None)
     if may_lack is not None:
         values[may_lack & (values == 0)] = np.nan

@@ -131,7 +131,8 @@ def easi(
     pymc.Model
         With ``A``, ``B`` (good, price), ``b`` (power, good), ``C`` and ``D`` (demographic, good),
         and for the mixture ``cluster`` (household), ``concentration`` and ``n_clusters``. Where
-        clusters have their own, ``cluster_A`` and so on, the first five are the households' average.
+        clusters have their own, ``cluster_A`` and so on, the first five are the households'
+        average.
 
     Examples
     --------

@@ -30,7 +30,7 @@ DIMS = {
 # In the sampler's own coordinates, or tied to labels, and of no use in a published table.
 INTERNAL = [
     *("coefficients", "components", "shortfall", "first_stage", "taste_mean", "taste_cov"),
-    *("deviations", "slope_variance", "slope_multiplier", "spread", "cluster_mean", "cluster_cov"),
+    *("deviations", "slope_variance", "spread", "cluster_mean", "cluster_cov"),
     *("market_tastes", "market_cov", "market_multiplier", "market_effect"),
     *(f"cluster_{name}" for name in DIMS),
 ]
@@ -131,7 +131,9 @@ def _named_blocks(problem: Problem, theta: Any, mean: Any) -> dict[str, Any]:
     """A, B, b, C and D as variables, where the intercepts' ``mean`` is part of ``b[0]``."""
     frame = problem.coordinates
     blocks = frame.natural(theta)
-    blocks["b"] = pt.set_subtensor(blocks["b"][0], frame.origin + blocks["b"][0] + frame.basis @ mean)
+    blocks["b"] = pt.set_subtensor(
+        blocks["b"][0], frame.origin + blocks["b"][0] + frame.basis @ mean
+    )
     return {n: pm.Deterministic(n, blocks[n], dims=d) for n, d in DIMS.items() if n in blocks}
 
 
@@ -214,14 +216,14 @@ def _own_slopes(spec: Specification, problem: Problem, given: _Inputs) -> tuple[
     components = pt.concatenate([means[:, None], covariances], axis=1)
     pm.Deterministic("components", components, dims=("component", "moment", "contrast"))
     variances = pm.InverseGamma("slope_variance", *own.variance_prior, dims="coefficient_block")
-    shape = own.variance_prior[0]
-    multipliers = pm.InverseGamma("slope_multiplier", shape, shape, dims="component")
     # These two are in hundredths, like the coefficients and for the same reason.
     deviations = pm.Normal("deviations", 0.0, UNIT, dims=("component", "coefficient")) / UNIT
-    spread = pm.Normal("spread", 0.0, UNIT * own.spread.scale, dims=("component", "spread_term", "good")) / UNIT
+    spread = (
+        pm.Normal("spread", 0.0, UNIT * own.spread.scale, dims=("component", "spread_term", "good"))
+        / UNIT
+    )
 
-    apart = deviations * pt.sqrt(multipliers[:, None] * variances[frame.block_of])
-    apart -= portions @ apart
+    apart = (deviations - portions @ deviations) * pt.sqrt(variances)[frame.block_of]
     average, gaps = _named_blocks(problem, given.theta, portions @ means), frame.natural(apart)
     intercepts = gaps["b"][:, 0] + (means - portions @ means) @ frame.basis.T
     gaps["b"] = pt.set_subtensor(gaps["b"][:, 0], intercepts)

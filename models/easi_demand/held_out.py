@@ -190,7 +190,9 @@ def held_out_terms(
     with np.errstate(divide="ignore"):
         terms = np.log(weights / weights.sum(axis=1, keepdims=True))
     directions = _shortfall_directions(shares)[1] @ inverse.T
-    return logsumexp(_densities(shares, errors, directions, tilt, means, covariances, terms), axis=1)
+    return logsumexp(
+        _densities(shares, errors, directions, tilt, means, covariances, terms), axis=1
+    )
 
 
 def own_held_out_terms(

@@ -23,7 +23,8 @@ class OwnParameters(NamedTuple):
     """The parameters, in the order of the Op. Most are those of ``likelihood.Parameters``.
 
     ``b`` to ``denominator``, ``covariances``, ``scales`` and ``loadings`` have a first axis of
-    clusters, and ``level`` holds the intercept. ``scales`` and ``typical`` are D and w of the errors' spread.
+    clusters, and ``level`` holds the intercept. ``scales`` and ``typical`` are D and w of the
+    errors' spread.
     """
 
     labels: Any
@@ -77,7 +78,7 @@ class OwnSharesRV(ClusterTermsOp, WholeRV):
             if cls.instrumented:
                 controls = rng.standard_normal((rows.size, given.controls.shape[1]))
                 tastes += controls @ given.loadings[k] @ given.basis.T
-            own = System(given.b[k], *(part[k, rows] for part in given[3:7]), given.prices[rows])
+            own = System._make([given.b[k], *(a[k, rows] for a in given[3:7]), given.prices[rows]])
             shares[rows] = own._replace(level=own.level + tastes).solve()[0]
         return shares
 
@@ -93,7 +94,9 @@ class OwnSharesRV(ClusterTermsOp, WholeRV):
         shortfalls = place_shortfalls(value, given, self.instrumented)
         latent = value * (1.0 + shortfalls.sum(axis=1, keepdims=True)) - shortfalls
         joint, tilt, common = censoring_terms(value, shortfalls, given, self.instrumented)
-        joint += pt.log((given.scales * given.typical).sum(axis=2)) - pt.log(given.scales).sum(axis=2)
+        joint += pt.log((given.scales * given.typical).sum(axis=2)) - pt.log(given.scales).sum(
+            axis=2
+        )
         factors = pt.linalg.cholesky(given.covariances)
         errors = self.errors(latent, value, given).mT
         white = pt.linalg.solve_triangular(factors, errors, lower=True, check_finite=False)

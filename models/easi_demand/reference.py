@@ -10,7 +10,9 @@ def weighted_median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The median of each column, as if each row were repeated in proportion to its weight."""
     order = np.argsort(values, axis=0)
     ordered, below = np.take_along_axis(values, order, 0), np.cumsum(weights[order], axis=0)
-    places = [(below < weights.sum() * half).sum(axis=0)[None] for half in (0.5 - 1e-12, 0.5 + 1e-12)]
+    places = [
+        (below < weights.sum() * half).sum(axis=0)[None] for half in (0.5 - 1e-12, 0.5 + 1e-12)
+    ]
     low, high = (np.take_along_axis(ordered, np.array(place), 0)[0] for place in places)
     return (low + high) / 2
 
@@ -23,7 +25,9 @@ def _log_linear_intercept(share: np.ndarray, design: np.ndarray, weights: np.nda
     for _ in range(100):
         fitted = np.exp(design @ slopes)
         curvature = (design.T * (weights * fitted)) @ design + np.diag(ridge)
-        step = np.linalg.solve(curvature, design.T @ (weights * (relative - fitted)) - ridge * slopes)
+        step = np.linalg.solve(
+            curvature, design.T @ (weights * (relative - fitted)) - ridge * slopes
+        )
         if (reach := np.abs(design @ step).max()) < 1e-10:
             break
         slopes += step / max(reach, 1.0)

@@ -24,8 +24,9 @@ FIXED_PRIORS = {
 
 
 def build(town, frame=None, formula=None, **options):
-    """The model of a simulated town, without the warnings that other tests check."""
-    given = {"tariffs": town.tariffs, "tariff": "tariff", "income": "income"} | options
+    """A town's model, by default with normal tastes, without warnings that other tests check."""
+    given = {"tariffs": town.tariffs, "tariff": "tariff", "income": "income", "tastes": "normal"}
+    given |= options
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "method=|The tariffs vary|The bill exceeds|Linear demand")
         return models.block_rate_demand(
@@ -43,7 +44,7 @@ def result_at(model, values, draws=1):
     """A result whose every draw is ``values``."""
     sample = {"chain": [0], "draw": np.arange(draws)}
     posterior = {
-        name: xr.DataArray(value, dims=["term"][: np.ndim(value)]).expand_dims(sample)
+        name: xr.DataArray(value, dims=model.named_vars_to_dims.get(name, ())).expand_dims(sample)
         for name, value in values.items()
     }
     constants = {v.name: (model.named_vars_to_dims[v.name], v.get_value()) for v in model.data_vars}
@@ -59,7 +60,8 @@ def result_at(model, values, draws=1):
 
 
 def tiny_model():
-    return build(data.simulate_block_rate(40, design="mixed", n_tariffs=8, random_seed=0))
+    town = data.simulate_block_rate(40, design="mixed", n_tariffs=8, random_seed=0)
+    return build(town, tastes=None)
 
 
 def every_functional(idata):
@@ -72,4 +74,6 @@ def every_functional(idata):
         "overall_elasticity": module.overall_elasticity(idata),
         "predict": module.predict(idata, flat, random_seed=0),
         "equivalent_variation": gain,
+        "revenue_by_tier": module.revenue_by_tier(idata, random_seed=0),
+        "bill_changes": module.bill_changes(idata, flat, random_seed=0),
     }

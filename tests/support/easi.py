@@ -28,6 +28,9 @@ FIXED_PRIORS = models.EASIPriors(
     taste_scale=0.45,
     taste_degrees=8,
     mean_strength=2.0,
+    slope_scale=0.4,
+    slope_degrees=12,
+    spread_scale=0.3,
 )
 
 
@@ -48,6 +51,8 @@ def every_functional(idata):
         "regularity_test": easi.regularity_test(idata, random_seed=1),
         "predictive_p_values": easi.predictive_p_values(idata, random_seed=1),
         "clusters": easi.clusters(idata),
+        "tax_incidence": easi.tax_incidence(idata, tax),
+        "engel_curves_by_cluster": easi.engel_curves(idata, group="cluster"),
     }
     if idata.posterior.sizes["chain"] * idata.posterior.sizes["draw"] >= 100:
         outputs["symmetry_test"] = easi.symmetry_test(idata)
@@ -68,7 +73,9 @@ def small_table(n=12, seed=0):
 
 
 def small_model(table=None, **options):
+    """The paper's model, unless the options say otherwise."""
     defaults = {"degree": 2, "reference": None, "priors": FIXED_PRIORS, "stored_clusters": 2}
+    defaults["slopes"] = "common"
     return models.easi(small_table() if table is None else table, **COLUMNS | defaults | options)
 
 
@@ -148,8 +155,8 @@ def survey():
 
 @cache
 def fit(**options):
-    """A model of :func:`survey` and its result from plain ``pm.sample``."""
-    model = models.easi(survey().data, **survey().columns, **options)
+    """A model of :func:`survey`, by default with common slopes, and its ``pm.sample`` result."""
+    model = models.easi(survey().data, **survey().columns, **{"slopes": "common"} | options)
     return model, sample(model, draws=150, tune=60, compile_kwargs={**PLAIN})
 
 
@@ -163,3 +170,58 @@ def with_draws(idata, **values):
     for name, value in values.items():
         posterior[name] = posterior[name].copy(data=np.broadcast_to(value, posterior[name].shape))
     return xr.DataTree.from_dict(groups | {"posterior": posterior})
+
+
+def own_model(n=40, table=None, **options):
+    """A small model with own slopes, whose table has a ``region``, a ``weight`` and ``income``."""
+    table, rng = small_table(n) if table is None else table, np.random.default_rng(0)
+    extra = {"region": np.arange(n) % 3, "weight": rng.uniform(0.2, 3, n)}
+    table = table.assign(**extra, income=table["x"] * rng.lognormal(0, 0.5, n))
+    return small_model(table, **{"slopes": "cluster"} | options)
+
+
+def spread_errors(errors, logs, typical):
+    """What standard errors add to the latent shares, straight from the manual."""
+    scales = np.exp(logs)
+    return scales * errors - scales * typical * (scales @ errors) / (scales @ typical)
+
+
+class OwnHousehold(Household):
+    """A household whose error changes in size with its prices, expenditure and demographics."""
+
+    def logs(self):
+        relative = self.p - self.spread.price_centres
+        index = relative @ self.spread.shares
+        traits = (self.z - self.spread.centres) @ self.spread.whitener
+        terms = np.append(self.x - self.spread.spending_centre - index, traits)
+        return self.slopes[0] * (relative - index) + terms @ self.slopes[1:]
+
+    def latent(self, y):
+        return super().latent(y) + spread_errors(self.standard, self.logs(), self.spread.shares)
+
+    @classmethod
+    def of(cls, blocks, given, spread, slopes, standard, shift=0.0):
+        return cls(blocks, *given, shift).moved(spread=spread, slopes=slopes, standard=standard)
+
+    def who_buys(self, shares, shortfalls):
+        blank = self.moved(standard=np.zeros(len(shares)))
+        gap = shares * (1 + shortfalls.sum()) - shortfalls - blank.latent(self.utility(shares))
+        ratios = gap / np.exp(self.logs())
+        return self.moved(standard=ratios - self.spread.shares * ratios.sum())
+
+
+def own_household(problem, values, given, cluster, row):
+    """A household in a cluster of one draw, with its market's and its first stage's effects."""
+    blocks = {n: values[f"cluster_{n}"][cluster] for n in "ABbCD" if f"cluster_{n}" in values}
+    shift, frame = np.zeros(len(blocks["A"])), problem.coordinates
+    if problem.markets is not None:
+        shift = shift + values["market_effect"][problem.markets.codes[row]]
+    if len(problem.responses):
+        apart = values["deviations"] * np.sqrt(values["slope_variance"][frame.block_of])
+        theta = (
+            values["coefficients"] + apart[cluster] - problem.own.weights @ apart[values["cluster"]]
+        )
+        control = problem.responses[:, row] - problem.instruments[:, row] @ values["first_stage"]
+        shift = shift + frame.basis @ (control @ frame.table(theta / 100)[frame.rows["controls"]])
+    slopes = values["spread"][cluster] / 100
+    return OwnHousehold.of(blocks, given, problem.own.spread, slopes, 0 * shift, shift)

@@ -79,3 +79,19 @@ def is_invariant(before, after):
     """Whether :func:`invariance_scores` are all within the limit."""
     scores = invariance_scores(before, after)
     return bool(np.abs(scores).max() < z_limit(scores.size))
+
+
+def evaluate(model, outputs):
+    """A function of a point, for graphs in the model's random variables or its value variables."""
+    graphs = model.replace_rvs_by_values(outputs)
+    options = {"inputs": model.value_vars, "on_unused_input": "ignore", "mode": "FAST_COMPILE"}
+    return model.compile_fn(graphs, **options)
+
+
+def assert_yields_the_graphs_summaries(step, values):
+    """What a step says of the deterministics is what the graph makes of its free variables."""
+    named = [variable for variable in step.model.deterministics if variable.name in values]
+    for variable, value in zip(
+        named, evaluate(step.model, named)(step.to_point(values)), strict=True
+    ):
+        np.testing.assert_allclose(values[variable.name], value, atol=1e-9, err_msg=variable.name)

@@ -117,7 +117,9 @@ def _block(state: np.ndarray, part: np.ndarray, row: np.ndarray) -> None:
         edges = share * (by_from + by_to)
         by_reading = -z * per_total * term - edges
         bend = ((z * z - 1.0) * per_total * term + 2.0 * z * edges) * per_total
-        by_noise_sd = variance * (bend - share * share * per_spread * (low * by_from + high * by_to))
+        by_noise_sd = variance * (
+            bend - share * share * per_spread * (low * by_from + high * by_to)
+        )
         by_taste_sd = -term - gap * by_reading - start * by_from - end * by_to - by_noise_sd
         _add(state, part, j, term, by_reading, by_from, by_to, by_taste_sd, by_noise_sd)
         part[_BY_TASTE + j] -= by_reading
@@ -160,10 +162,16 @@ def _corner(state: np.ndarray, part: np.ndarray, row: np.ndarray, upper: bool, t
     for j in range(_BATCH):
         low, high, start, end = state[_LOW + j], state[_HIGH + j], state[_FROM + j], state[_TO + j]
         side = -1.0 if low + high > 2.0 * shift else 1.0
-        gap, taste = side * ((high if top else low) - shift), side * ((end if upper else start) - mean)
+        gap, taste = (
+            side * ((high if top else low) - shift),
+            side * ((end if upper else start) - mean),
+        )
         h, k, n = taste * per_taste, gap * per_total, (gap - taste) * per_noise
         (below_h, at_h), (below_k, at_k) = cdf_and_bell(h), cdf_and_bell(k)
-        below_n, (below_m, at_m) = cdf_and_bell(n)[0], cdf_and_bell((taste - share * gap) * per_spread)
+        below_n, (below_m, at_m) = (
+            cdf_and_bell(n)[0],
+            cdf_and_bell((taste - share * gap) * per_spread),
+        )
         excess = _excess(n if mostly_taste else h, k, whole)
         term = below_h * below_k + excess
         if mostly_taste:
@@ -215,7 +223,9 @@ def mixture_scores(
                 used[s], use = True, use_in_state(budget, i, s, a, b, mean[i])
                 states[s, _LOW + j] = max(min((readings[0, i] - use) * per, far), -far)
                 states[s, _HIGH + j] = max(min((readings[-1, i] - use) * per, far), -far)
-                states[s, _FROM + j] = max(min((found[r, LOWER] - mean[i]) * per, 2 * far), -2 * far)
+                states[s, _FROM + j] = max(
+                    min((found[r, LOWER] - mean[i]) * per, 2 * far), -2 * far
+                )
                 states[s, _TO + j] = max(min((found[r, UPPER] - mean[i]) * per, 2 * far), -2 * far)
                 for e in range(2):
                     at = _SLOPES + 3 * e * _BATCH + j
@@ -243,7 +253,9 @@ def mixture_scores(
         for j in range(count):
             i = first + j
             possible = density[j] > _FLOOR
-            each[0, i] = math.log((density[j] if possible else _FLOOR) / (1.0 if rounded else scale[i]))
+            each[0, i] = math.log(
+                (density[j] if possible else _FLOOR) / (1.0 if rounded else scale[i])
+            )
             density[j] = 1.0 / density[j] if possible else 0.0
             each[1, i], each[2, i], weight[j] = 0.0, 0.0, counts[i] * density[j]
         for c in range(len(table)):

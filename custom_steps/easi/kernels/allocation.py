@@ -155,7 +155,9 @@ def allocate(
                 if slot == own:
                     drawn[slot, t] = shortfall[first + t]
                 else:
-                    drawn[slot, t] = truncated_normal(rng, edge, 1.0, 0.0, np.inf) / factors[k, t, t]
+                    drawn[slot, t] = (
+                        truncated_normal(rng, edge, 1.0, 0.0, np.inf) / factors[k, t, t]
+                    )
                 stretch += drawn[slot, t]
             if zeros:
                 value += (power - 1) * math.log(stretch) - tangents[k] * (stretch - 1.0)

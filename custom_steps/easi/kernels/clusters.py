@@ -54,7 +54,12 @@ def gather(
     arrays = (problem.stone, problem.prices, problem.leverage, problem.interacted, *columns)
     each = (np.flatnonzero(labels == label) for label in range(len(shrink)))
     return [
-        Members(label, rows, problem.coordinates, *(a.take(rows, axis=-1) for a in (*arrays, shrink[label])))
+        Members(
+            label,
+            rows,
+            problem.coordinates,
+            *(a.take(rows, axis=-1) for a in (*arrays, shrink[label])),
+        )
         for label, rows in enumerate(each)
         if rows.size
     ]
@@ -68,8 +73,8 @@ class Conditional:
     ----------
     portions : numpy.ndarray
         Each cluster's part in the average.
-    variances, multipliers : numpy.ndarray
-        By coefficient and by cluster. Their product is the variance of a cluster's departure.
+    variances : numpy.ndarray
+        Of the contrasts, for each coefficient.
     precisions, forms : numpy.ndarray
         Of each cluster's standard errors: in coordinates, and as a form in gaps over their scales.
     market_precision : numpy.ndarray or None
@@ -80,7 +85,6 @@ class Conditional:
     groups: list[Members]
     portions: np.ndarray
     variances: np.ndarray
-    multipliers: np.ndarray
     precisions: np.ndarray
     forms: np.ndarray
     market_precision: np.ndarray | None
@@ -88,11 +92,6 @@ class Conditional:
     @cached_property
     def _contrasts(self) -> np.ndarray:
         return helmert(len(self.portions))
-
-    @cached_property
-    def _ties(self) -> np.ndarray:
-        """The prior precision of the contrasts, for a coefficient of unit variance."""
-        return np.linalg.inv(self._contrasts * self.multipliers @ self._contrasts.T)
 
     @cached_property
     def _mixing(self) -> np.ndarray:
@@ -118,7 +117,8 @@ class Conditional:
     @cached_property
     def _memberships(self) -> list[sparse.csr_array]:
         """For each group, a row per member with a one in its market's column."""
-        assert (markets := self.problem.markets) is not None
+        markets = self.problem.markets
+        assert markets is not None
         return [
             sparse.csr_array(
                 (np.ones(rows.size), markets.codes[rows], np.arange(rows.size + 1)),
@@ -156,7 +156,7 @@ class Conditional:
         if not all(part.min() > 0 for part in [*volumes, *(fit.denominator for fit in fits)]):
             return Position(point, -np.inf, np.zeros(point.size), found)
 
-        by_free = -np.vstack([self._ties @ free[:-1] / self.variances, free[-1]])
+        by_free = -np.vstack([free[:-1] / self.variances, free[-1]])
         by_means = -self.problem.base.kappa * np.einsum("kab,kb->ka", self.precisions, means)
         value = 0.5 * (np.vdot(free, by_free) + np.vdot(means, by_means))
         if self.market_precision is not None:
@@ -211,9 +211,8 @@ class Conditional:
         means = [slice(middle + k * width, middle + (k + 1) * width) for k in range(count)]
 
         precision = np.zeros((total, total))
-        entries = np.arange(middle).reshape(count - 1, size)
-        precision[entries[:, None], entries] = self._ties[:, :, None] / self.variances
-        precision[-size:, -size:] = np.eye(size)
+        diagonal = [np.tile(1 / self.variances, count - 1), np.zeros(count * width), np.ones(size)]
+        np.fill_diagonal(precision, np.concatenate(diagonal))
         for span, each in zip(means, self.precisions, strict=True):
             precision[span, span] = self.problem.base.kappa * each
         slopes = np.zeros((count, size, size))

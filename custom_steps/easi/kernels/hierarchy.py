@@ -33,31 +33,12 @@ def draw_concentration(
     return max(rng.gamma(shape + tables) / (rate + np.logaddexp(*logs) - logs[0]), 1e-100)
 
 
-def draw_departures(
-    rng: np.random.Generator, thetas: np.ndarray, variances: np.ndarray, multipliers: np.ndarray
-) -> np.ndarray:
-    """The clusters' coefficients less their centre, which is drawn under a flat prior.
-
-    A departure's variance is its coefficient's variance times its cluster's multiplier.
-    """
-    total = (1 / multipliers).sum()
-    centre = (1 / multipliers) @ thetas / total
-    return thetas - centre - np.sqrt(variances / total) * rng.standard_normal(centre.size)
-
-
 def draw_variances(
-    rng: np.random.Generator,
-    departures: np.ndarray,
-    blocks: np.ndarray,
-    multipliers: np.ndarray,
-    prior: tuple[float, float],
-) -> tuple[np.ndarray, np.ndarray]:
-    """The blocks' variances and then the clusters' multipliers, which are all inverse gamma."""
-    (shape, scale), halves = prior, departures**2 / 2
-    variances = scale + np.bincount(blocks, (1 / multipliers) @ halves)
-    variances /= rng.gamma(shape + len(halves) * np.bincount(blocks) / 2)
-    multipliers = shape + halves @ (1 / variances[blocks])
-    return variances, multipliers / rng.gamma(shape + blocks.size / 2, size=len(halves))
+    rng: np.random.Generator, thetas: np.ndarray, blocks: np.ndarray, shape: float, scale: float
+) -> np.ndarray:
+    """Each block's variance is inverse gamma, given the clusters' scatter about their mean."""
+    scatter = np.bincount(blocks, ((thetas - thetas.mean(axis=0)) ** 2).sum(axis=0))
+    return (scale + scatter / 2) / rng.gamma(shape + (len(thetas) - 1) * np.bincount(blocks) / 2)
 
 
 def draw_market_covariance(

@@ -23,7 +23,12 @@ from support.easi import (
     small_table,
     survey,
 )
-from support.proofs import assert_same_posterior, sample, z_limit
+from support.proofs import (
+    assert_same_posterior,
+    assert_yields_the_graphs_summaries,
+    sample,
+    z_limit,
+)
 
 NAMES = ["A", "B", "b", "C", "shortfall", "n_clusters", "concentration"]
 
@@ -179,7 +184,9 @@ def test_regular_draws_are_concave_and_move_even_when_the_data_are_not():
     table[goods] = table[goods].clip(lower=0).div(table[goods].clip(lower=0).sum(axis=1), axis=0)
     w, largest = table[goods].mean().to_numpy(), {}
     for regular in (False, True):
-        model = models.easi(table, **drawn.columns, errors="normal", regular=regular)
+        model = models.easi(
+            table, **drawn.columns, errors="normal", regular=regular, reference="mean_shares"
+        )
         direct = chain(model, 200)["A"][0]
         largest[regular] = np.linalg.eigvalsh(direct + np.outer(w, w) - np.diag(w))[:, -1]
     assert largest[False].min() > 0.05
@@ -199,7 +206,4 @@ def test_the_steps_own_summaries_are_the_graphs():
     model = small_model()
     step = EASIGibbs(model=model)
     values = {name: draws[-1] for name, draws in draw_chain(step, 1, tune=5, random_seed=1).items()}
-    outputs = model.replace_rvs_by_values(model.deterministics)
-    compute = model.compile_fn(outputs, inputs=model.value_vars, on_unused_input="ignore", **PLAIN)
-    for variable, value in zip(model.deterministics, compute(step.to_point(values)), strict=True):
-        np.testing.assert_allclose(values[variable.name], value, atol=1e-12)
+    assert_yields_the_graphs_summaries(step, values)

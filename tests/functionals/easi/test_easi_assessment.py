@@ -50,7 +50,7 @@ def test_subset_simulation_finds_a_normal_tail(distance):
 def test_the_regularity_factors_are_ratios_of_counted_draws():
     model, idata = fit()
     frame = model["coefficients"].tag.econzoo_plan.problem.coordinates
-    w = TABLE.iloc[:, :4].mean().to_numpy()
+    w = easi.predict(idata, household="reference", draws=1).values[0, 0]
 
     def concave(direct):
         return (np.linalg.eigvalsh(direct + np.outer(w, w) - np.diag(w))[..., -1] < 1e-12).mean()

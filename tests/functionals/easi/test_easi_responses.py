@@ -67,7 +67,8 @@ def test_every_elasticity_equals_finite_differences(row, options):
 
 def test_the_reference_household_has_the_textbook_formulas():
     idata = fit()[1]
-    w, posterior = TABLE.iloc[:, :4].mean().to_numpy(), idata.posterior
+    w = first(easi.predict(idata, household="reference", draws=1)).values
+    posterior = idata.posterior
     matrix = posterior["A"] + np.outer(w, w) - np.diag(w)
     np.testing.assert_allclose(easi.slutsky(idata), matrix, atol=1e-12)
     ours = easi.elasticities(idata)
