@@ -1,12 +1,15 @@
 """Speed and memory of ``block_rate_demand``. Run ``python -m benchmarks.block_rate``."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy.linalg import helmert
 
 from benchmarks import harness
+from benchmarks.block_rate_rough_worlds import TARIFFS, accounts
 from econzoo import data, models
 from econzoo.data.simulators.block_rate import SimulatedBlockRate
 
@@ -19,22 +22,36 @@ def model_of(town: SimulatedBlockRate, **options: Any) -> pm.Model:
     return models.block_rate_demand(town.formula, town.data, **given, **options)
 
 
-def _model(households: int, blocks: int, design: str, sampler: str = "auto") -> pm.Model:
+def _model(
+    households: int, blocks: int, design: str, tastes: str = "normal", **more: str
+) -> pm.Model:
     town = data.simulate_block_rate(households, design=design, n_blocks=blocks, random_seed=1)
-    return model_of(town, sampler=sampler)
+    return model_of(town, tastes=tastes, **more)
+
+
+def mixed() -> pm.Model:
+    """The default model of the households of :func:`usual`."""
+    return _model(2000, 3, "falling", "mixture")
+
+
+def billing_file(size: int) -> pm.Model:
+    """The default model of accounts with ten bills each."""
+    table, options = accounts(np.random.default_rng(1), size, 10)
+    given = {"tariffs": TARIFFS, "tariff": "tariff", "income": "income"}
+    return models.block_rate_demand("use ~ members", table, **given, **options)
 
 
 def usual(scale: int = 1, sampler: str = "auto") -> pm.Model:
-    """2,000 households on 20 falling three-block tariffs."""
-    return _model(2000 * scale, 3, "falling", sampler)
+    """2,000 households with normal tastes on 20 falling three-block tariffs."""
+    return _model(2000 * scale, 3, "falling", sampler=sampler)
 
 
 def example() -> pm.Model:
     """The notebook's size, on rising tariffs."""
-    return _model(2000, 3, "rising")
+    return _model(2000, 3, "rising", "mixture")
 
 
-def peer() -> pm.Model:
+def peer(mixture: bool = False) -> pm.Model:
     """The model of :func:`usual` in plain PyMC: tastes integrated out, regressors centred.
 
     Its priors on beta are independent, which for these regressors is all but our g-prior.
@@ -70,17 +87,50 @@ def peer() -> pm.Model:
             pt.maximum(cutoff(1, 2), cutoff(0, 2)),
             None,
         ]
-        total = pt.sqrt(taste**2 + noise**2)
-        width = np.sqrt(2) * taste * noise / total
         density = 0
-        for k in range(3):
-            residual = y - a * p[k] - b * q[k] - mean
-            centre = mean + (taste / total) ** 2 * residual
-            above = 2 if k == 0 else pt.erfc((ends[k] - centre) / width)
-            beyond = 0 if k == 2 else pt.erfc((ends[k + 1] - centre) / width)
-            density += pt.exp(-0.5 * (residual / total) ** 2) * (above - beyond)
-        pm.Potential("y", pt.log(density / total).sum())
+        for weight, middle, sd, shift, blur in _components(taste, noise, y.std(), mixture):
+            total = pt.sqrt(sd**2 + blur**2)
+            width = np.sqrt(2) * sd * blur / total
+            for k in range(3):
+                residual = y - a * p[k] - b * q[k] - mean - (middle + shift)
+                centre = mean + middle + (sd / total) ** 2 * residual
+                above = 2 if k == 0 else pt.erfc((ends[k] - centre) / width)
+                beyond = 0 if k == 2 else pt.erfc((ends[k + 1] - centre) / width)
+                density += (
+                    weight / total * pt.exp(-0.5 * (residual / total) ** 2) * (above - beyond)
+                )
+        pm.Potential("y", pt.log(density).sum())
     return model
+
+
+def _components(taste: Any, noise: Any, unit: float, mixture: bool) -> list[tuple[Any, ...]]:
+    """Each one's weight, and the mean and sd of its taste and of its noise, under our priors."""
+    if not mixture:
+        return [(1.0, 0.0, taste, 0.0, noise)]
+    raw = pm.Normal("taste_shape", shape=(3, 2)) @ helmert(3) * np.array([[1.2], [1.2], [0.5]])
+    odd = pm.Normal("odd_shape", shape=3) * [1.2, 1.5, 0.35] + [-4.5, -1.0, 0.2]
+    weights, sds, share = pt.exp(raw[0]) / pt.exp(raw[0]).sum(), pt.exp(raw[2]), pt.sigmoid(odd[0])
+    means = raw[1] - (weights * raw[1]).sum()
+    stretch = taste / pt.sqrt((weights * (means**2 + sds**2)).sum())
+    rows = [
+        ((1 - share) * weights[k], stretch * means[k], stretch * sds[k], 0, noise) for k in range(3)
+    ]
+    return [*rows, (share, 0.0, taste, unit * odd[1], unit * pt.exp(odd[2]))]
+
+
+def against_nutpie_with_the_mixture(quick: bool) -> None:
+    """Print the default model's ratio."""
+    length = harness.length(quick, 1000, 1000)
+    ours, theirs = harness.against_nutpie(mixed, partial(peer, True), tuple(SLOWEST), *length)
+    harness.show("2,000 households, falling, mixture: econzoo", ours)
+    harness.show_peer("nutpie", ours, theirs)
+
+
+def billing_files(quick: bool) -> None:
+    """Print time and memory against the number of bills."""
+    for size in (2_000,) if quick else (100_000, 1_000_000):
+        cost = harness.footprint(billing_file, size, draws=10, tune=10)
+        harness.show(f"{size:,} bills, ten an account, 20 iterations", cost)
 
 
 def main(quick: bool) -> None:
@@ -89,6 +139,8 @@ def main(quick: bool) -> None:
     ours, theirs = harness.against_nutpie(usual, peer, tuple(SLOWEST), draws, tune)
     harness.show("2,000 households, falling: econzoo", ours)
     harness.show_peer("nutpie", ours, theirs)
+    against_nutpie_with_the_mixture(quick)
+    billing_files(quick)
     for design in ("rising", "mixed"):
         speed = harness.time_ours(_model(2000, 3, design), SLOWEST, draws, tune)
         harness.show(f"2,000 households, {design}: econzoo", speed)

@@ -70,10 +70,12 @@ def whole_units(rng: np.random.Generator, size: int) -> tuple[pd.DataFrame, dict
     }
 
 
-def accounts(rng: np.random.Generator, size: int) -> tuple[pd.DataFrame, dict[str, Any]]:
+def accounts(
+    rng: np.random.Generator, size: int, each: int = 8
+) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Eight bills an account, skewed lasting tastes, and 2% of low readings."""
-    tastes = np.repeat(0.45 * _skewed(rng, size // 8), 8) + rng.laplace(0, 0.12, size)
-    return _away(rng, bills(rng, tastes, 8), 0.02), {"account": "account"}
+    tastes = np.repeat(0.45 * _skewed(rng, size // each), each) + rng.laplace(0, 0.12, size)
+    return _away(rng, bills(rng, tastes, each), 0.02), {"account": "account"}
 
 
 WORLDS: dict[str, World] = {

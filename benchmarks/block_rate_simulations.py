@@ -1,7 +1,8 @@
 """Bias and coverage of the three methods. Run ``python -m benchmarks.block_rate_simulations``.
 
-2,000 households on 20 three-block tariffs, with a price elasticity of -0.6. The duality model
-mixes slowly and is far from the truth, so it sees only the first of the same data sets.
+2,000 households with normal tastes on 20 three-block tariffs, with a price elasticity of -0.6. The
+duality model mixes slowly and is far from the truth, so it sees only the first of the same data
+sets.
 """
 
 import warnings
@@ -21,7 +22,7 @@ def build(town: SimulatedBlockRate, method: str) -> pm.Model:
     """One method's model of a simulated town."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", 'method="duality" is biased')
-        return model_of(town, method=method)
+        return model_of(town, method=method, tastes="normal")
 
 
 def main(quick: bool) -> None:

@@ -54,7 +54,7 @@ def lumpy(seed: int) -> pd.DataFrame:
 
 def main(quick: bool) -> None:
     """Print the figures."""
-    seeds, draws = (range(2), 10) if quick else (range(100, 130), 200)
+    seeds, draws = (range(2), 10) if quick else (range(100, 130), 120)
     for name in WORLDS:
         worlds = [draw_world(name, HOUSEHOLDS, seed) for seed in seeds]
         for label, options in {"default": {}, "one normal": {"errors": "normal"}}.items():
@@ -67,7 +67,6 @@ def main(quick: bool) -> None:
         for label, options in {
             "default": {},
             "cured": cure,
-            "one normal, cured": cure | {"errors": "normal"},
         }.items():
             found = [total_elasticities(world(seed), draws, seed, **options) for seed in seeds]
             show(f"{world.__name__}: {label}", [each - np.repeat([1, -1], 4) for each in found])

@@ -1,6 +1,7 @@
 """Calibration cases for ``block_rate_demand``, with use drawn straight from the equations."""
 
 import warnings
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pymc as pm
 from benchmarks.calibration import Case
 from econzoo import data, models
 from econzoo.data.simulators.block_rate import best_use
-from econzoo.studies import Simulation
+from econzoo.studies import PriorSimulator, Simulation
 
 HOUSEHOLDS = 24
 
@@ -102,7 +103,7 @@ def build(
     """The model whose prior the data came from."""
     table, tariffs = simulated.data
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Linear demand|method=|The tariffs vary")
+        warnings.filterwarnings("ignore", "Linear demand|method=|The tariffs vary|Differences")
         return models.block_rate_demand(
             "use ~ members",
             table,
@@ -110,6 +111,7 @@ def build(
             tariff="tariff",
             income="income",
             method=method,
+            tastes="normal",
             demand=demand,
             priors=_priors(method, demand),
         )
@@ -131,10 +133,75 @@ def misfit(values: dict[str, Any], simulated: Simulation) -> dict[str, np.ndarra
     return {"misfit": (errors**2).mean(axis=1) / variance}
 
 
+TOWN = data.simulate_block_rate(HOUSEHOLDS, design="mixed", n_tariffs=4, random_seed=0)
+BILLS = TOWN.data.assign(customer=TOWN.data.index // 3, months=1.0 + TOWN.data.index % 2)
+FREE_BLOCK = {
+    name: data.Tariff([0, *t.prices[1:]], t.thresholds) for name, t in TOWN.tariffs.items()
+}
+
+
+def extended_model(use: Any, free: bool = False, **options: Any) -> pm.Model:
+    """A model beyond the paper's, of these readings on fixed bills."""
+    given = {
+        "tariffs": FREE_BLOCK if free else TOWN.tariffs,
+        "tariff": "tariff",
+        "income": "income",
+    }
+    with warnings.catch_warnings(action="ignore"):
+        table = BILLS.assign(use=use)
+        return models.block_rate_demand("use ~ members", table, priors=LOGLINEAR, **given | options)
+
+
+@cache
+def extended_prior(**options: Any) -> PriorSimulator:
+    """Draws from that model's own prior."""
+    return PriorSimulator(extended_model(4 * (BILLS["use"] / 4).round(), **options))
+
+
+def simulate_extended(random_seed: Any, **options: Any) -> Simulation:
+    """Readings from the prior."""
+    drawn, step = extended_prior(**options)(random_seed=random_seed), options.get("rounding")
+    use = np.exp(drawn.data["y"]) * (BILLS["months"].to_numpy() if "period" in options else 1.0)
+    return Simulation(use if step is None else step * np.round(use / step), drawn.truth)
+
+
+def build_extended(simulated: Simulation, **options: Any) -> pm.Model:
+    """The model to fit."""
+    return extended_model(simulated.data, **options)
+
+
+def spread_ratio(values: dict[str, Any], simulated: Simulation) -> dict[str, np.ndarray]:
+    """The fitted variance over that of the readings: a sampler that ignores the data fails it."""
+    variance = values["sigma_taste"] ** 2 + values["sigma_noise"] ** 2
+    return {"spread ratio": variance / np.log1p(simulated.data).var()}
+
+
+MAIN = ["price_elasticity", "beta", "sigma_taste", "sigma_noise"]
+ACCOUNTS = ["sigma_account", "account_taste"]
 CASES = [
+    Case.with_options(
+        name, simulate_extended, build_extended, derive=spread_ratio, draws=200, tune=100, **options
+    )
+    for name, options in {
+        "mixture": {"var_names": [*MAIN, "income_elasticity", "odd_shape"]},
+        "mixture, accounts, rounding, periods": {
+            "account": "customer",
+            "rounding": 4,
+            "period": "months",
+            "var_names": [*MAIN, *ACCOUNTS, "account_spread", "odd_share"],
+        },
+        "accounts, free block, no income": {
+            "tastes": "normal",
+            "account": "customer",
+            "free": True,
+            "income": None,
+            "var_names": [*MAIN, *ACCOUNTS],
+        },
+    }.items()
+] + [
     Case.with_options(name, simulate, build, derive=misfit, draws=200, tune=100, **options)
     for name, options in {
-        "default": {},
+        "normal tastes": {},
         "rising tariffs": {"design": "rising"},
         "mixed tariffs": {"design": "mixed"},
         "linear demand": {"design": "mixed", "demand": "linear"},

@@ -36,6 +36,10 @@ PRIORS = models.EASIPriors(
     taste_scale=0.5,
     taste_degrees=10,
     mean_strength=8.0,
+    slope_scale=0.4,
+    slope_degrees=20,
+    spread_scale=0.3,
+    market_scale=0.2,
 )
 # Narrow enough for many surveys to have no zeros at all.
 NO_ZEROS = replace(PRIORS, engel_scale=0.08, price_scale=0.25, taste_scale=0.2)
@@ -48,6 +52,7 @@ def model_of(
     levels = np.exp(np.c_[LOG_PRICES, (LOG_PRICES * shares).sum(axis=1), LOG_EXPENDITURE])
     names = [*GOODS, "p1", "p2", "p3", "stone", "x", "z"]
     table = pd.DataFrame(np.c_[shares, levels, TRAIT], columns=names)
+    table = table.assign(area=table.index % 4, weight=1 + table.index % 3)
     prices = ["p1", "p2"] if price_index else ["p1", "p2", "p3"]
     columns = {"shares": GOODS, "prices": prices, "expenditure": "x", "demographics": ["z"]}
     fixed = {"degree": 2, "reference": None, "stored_clusters": HOUSEHOLDS}
@@ -115,9 +120,28 @@ def misfit(values: dict[str, Any], simulated: Simulation) -> dict[str, Any]:
 
 SHORT = {"derive": misfit, "draws": 150, "tune": 40}
 MIXTURE = ["coefficients", "b", "concentration", "n_clusters"]
+OWN = SHORT | {"draws": 100}
 NORMAL = SHORT | {"errors": "normal", "var_names": ["coefficients", "b", "taste_cov"]}
 CASES = [
-    Case.with_options("default", simulate, build, var_names=MIXTURE, **SHORT | {"draws": 300}),
+    Case.with_options("own slopes", simulate, build, **OWN, var_names=[*MIXTURE, "slope_variance"]),
+    Case.with_options(
+        "own slopes, markets, weights, regular",
+        simulate,
+        build,
+        market="area",
+        survey_weights="weight",
+        regular=True,
+        interactions=(),
+        **OWN | {"var_names": [*MIXTURE, "sigma_market", "market_effect"]},
+    ),
+    Case.with_options(
+        "common slopes",
+        simulate,
+        build,
+        slopes="common",
+        var_names=MIXTURE,
+        **SHORT | {"draws": 300},
+    ),
     *(
         Case.with_options(name, simulate, build, **NORMAL, **options)
         for name, options in {

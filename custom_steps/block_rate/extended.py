@@ -107,11 +107,11 @@ class ExtendedBlockRateGibbs(BlockRateGibbs):
             self.hamiltonian = Hamiltonian(root, self._watched)
 
     def _move_accounts(self) -> None:
-        """Two Langevin moves of each account's taste, and a long jump in case its bills differ."""
+        """Two Langevin moves of each account's taste, and a jump for those that say little."""
         if self._z is None:
             return
         rng, z, (_, _, values, slopes) = self.rng, self._z, self._found
-        for step, drift in ((1.3, 0.85), (3.0, 0.0), (1.0, 0.5)):
+        for step, drift in ((1.3, 0.85), (2 * 15 ** rng.random(z.size), 0.0), (1.0, 0.5)):
             noise, forth = rng.standard_normal(z.size), drift * np.clip(slopes, -3.0, 3.0)
             new = self.density(self._x, moved := z + forth + step * noise)
             back = noise + (forth + drift * np.clip(new.slopes, -3.0, 3.0)) / step
@@ -134,7 +134,10 @@ class ExtendedBlockRateGibbs(BlockRateGibbs):
     def _current(self) -> Values:
         problem, x, size = self.problem, self._x, self.density.size
         table = in_levels(expand(problem.shapes, x[size:])[0])
-        noise, (bills, accounts) = table[0, 4], problem.shapes[:2]
+        noise, (bills, accounts) = (
+            np.exp(x[size]) / np.hypot(1, np.exp(x[size + 1])),
+            problem.shapes[:2],
+        )
         values: Values = dict(zip(self._names, x, strict=False))
         values |= {name: x[place] for name, place in self._places.items()}
         values |= {

@@ -87,12 +87,12 @@ class Chain:
     @property
     def sizes(self) -> np.ndarray:
         """How many households each cluster has."""
-        return np.bincount(self.labels, minlength=len(self.thetas))
+        return np.bincount(self.labels, minlength=self.problem.stored)
 
     @property
     def portions(self) -> np.ndarray:
         """Each cluster's part in the households' average."""
-        return np.bincount(self.labels, self.survey.weights, len(self.thetas))
+        return np.bincount(self.labels, self.survey.weights, self.problem.stored)
 
     def linearise(self) -> None:
         """Move the point about which the system is linearised to the present one."""

@@ -69,11 +69,17 @@ def _identification(spec: Specification) -> str | None:
             "give period=."
         )
     if precision * by_prices.var() < _VAGUE_ELASTICITY**-2:
+        basis = "the prior and on the shape of tastes"
+        if homes.accounts is not None:
+            basis = (
+                "whether accounts' use piles up at the thresholds: where it does not, a narrow "
+                "interval about zero shows no bunching, which is not the same as no response. "
+                "Without account= the interval does not lean on that"
+            )
         return (
             "The tariffs vary too little between households, given the formula's terms, to "
-            "identify the price effect. Its estimate rests on the prior and on the shape of "
-            "tastes. Add bills from other tariffs, or give an outside estimate as "
-            "BlockRatePriors(price_mean=, price_sd=)."
+            f"identify the price effect. Its estimate rests on {basis}. Add bills from other "
+            "tariffs, or give an outside estimate as BlockRatePriors(price_mean=, price_sd=)."
         )
     return None
 

@@ -41,7 +41,8 @@ def _bill_table(shapes: prior.Shapes, taste: Any, noise: Any) -> Any:
     weights, means, sds = _standard_mixture("taste", count)
     odd = pm.Normal("odd_shape", dims="shape_of") * prior.ODD_SDS + prior.ODD_MEANS
     share, zeros = pm.Deterministic("odd_share", pt.sigmoid(odd[0])), np.zeros(count)
-    usual = pt.stack([(1 - share) * weights, taste * means, taste * sds, zeros, noise + zeros])
+    noises = (noise * means, noise * sds) if shapes.account_parts else (zeros, noise + zeros)
+    usual = pt.stack([(1 - share) * weights, taste * means, taste * sds, *noises])
     last = pt.stack([share, 0.0, taste, shapes.unit * odd[1], shapes.unit * pt.exp(odd[2])])
     table = pt.concatenate([usual.T, last[None]])
     return pm.Deterministic("taste_components", table, dims=("taste_component", "field"))

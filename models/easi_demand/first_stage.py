@@ -16,6 +16,7 @@ def _whitener(values: np.ndarray) -> np.ndarray:
     """M such that the columns of values @ M are orthogonal with mean square 1."""
     lengths = np.maximum(np.linalg.norm(values, axis=0), 1e-300)
     _, sizes, directions = np.linalg.svd(values / lengths, full_matrices=False)
+    directions *= np.sign(directions.sum(axis=1, keepdims=True))  # or rounding would choose
     kept = sizes > 1e-7 * sizes[0]
     return directions[kept].T / sizes[kept] / lengths[:, None] * np.sqrt(len(values))
 

@@ -233,7 +233,7 @@ def _own_slopes(spec: Specification, problem: Problem, given: _Inputs) -> tuple[
     }
     blocks["b"] = pt.specify_shape(blocks["b"], (count, frame.polynomials.shape[1], None))
     system = build_system(blocks, *given[:3])
-    system = system._replace(level=system.level + blocks["b"][:, :1])
+    system = system._replace(level=system.level + blocks["b"][:, 0][:, None])
     system, last = _complete(spec, problem, given, system, given.theta + apart)
     scales = pt.exp(own.spread.logs(spread, *given[:3]))
     middle = (given.shortfall, frame.basis, frame.inverse, scales, own.spread.shares, concentration)

@@ -28,7 +28,7 @@ def build(town, frame=None, formula=None, **options):
     given = {"tariffs": town.tariffs, "tariff": "tariff", "income": "income", "tastes": "normal"}
     given |= options
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "method=|The tariffs vary|The bill exceeds|Linear demand")
+        warnings.filterwarnings("ignore", "method=|The tariffs|The bill exc|Linear|Differences in")
         return models.block_rate_demand(
             formula or town.formula, town.data if frame is None else frame, **given
         )
@@ -77,3 +77,11 @@ def every_functional(idata):
         "revenue_by_tier": module.revenue_by_tier(idata, random_seed=0),
         "bill_changes": module.bill_changes(idata, flat, random_seed=0),
     }
+
+
+def billed(town, rounding=None):
+    """A town's table with three bills to a ``customer``, of one or two ``months``."""
+    rows = np.arange(len(town.data))
+    use = town.data["use"] * (months := 1.0 + rows % 2)
+    use = use if rounding is None else rounding * (use / rounding).round()
+    return town.data.assign(use=use, months=months, customer=rows // 3)

@@ -3,6 +3,7 @@
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 from scipy import stats
 
 FALSE_ALARM = 1e-5
@@ -16,9 +17,11 @@ def z_limit(comparisons):
 def sample(model, draws=500, tune=300, chains=2, random_seed=1, **options):
     """``pm.sample`` on one core, quietly."""
     quiet = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
-    return pm.sample(
-        draws, tune=tune, chains=chains, random_seed=random_seed, model=model, **quiet | options
-    )
+    options = {"tune": tune, "chains": chains, "random_seed": random_seed} | quiet | options
+    # PyMC gives compile_kwargs to the steps, but not to the function that records the trace.
+    mode = options.get("compile_kwargs", {}).get("mode", pytensor.config.mode)
+    with pytensor.config.change_flags(mode=mode):
+        return pm.sample(draws, model=model, **options)
 
 
 def mean_and_error(draws):

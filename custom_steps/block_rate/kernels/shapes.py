@@ -86,6 +86,9 @@ def expand(shapes: Shapes, x: np.ndarray) -> tuple[np.ndarray, float]:
     first += 3 * (bills - 1)
     for k in range(bills):
         table[k, 4] = noise
+        if accounts:
+            # Noise has the taste's shape, so that only bunching tells the two apart.
+            table[k, 3], table[k, 4] = table[k, 1] * math.exp(-x[1]), table[k, 2] - x[1]
     if odd:
         odds = ODD_MEANS[0] + ODD_SDS[0] * x[first]
         table[bills, 0], table[bills, 2] = odds, taste

@@ -52,7 +52,8 @@ class Spread:
     def logs(self, coefficients: Any, prices: Any, spending: Any, traits: Any) -> Any:
         """log D, with any leading axes of the coefficients."""
         relative, real, standard = self.terms(prices, spending, traits)
-        logs = relative * coefficients[..., :1, :] + real[:, None] * coefficients[..., 1:2, :]
+        by_price, by_spending = (coefficients[..., row, :][..., None, :] for row in (0, 1))
+        logs = relative * by_price + real[:, None] * by_spending
         return logs + standard @ coefficients[..., 2:, :] if len(self.centres) else logs
 
 

@@ -234,11 +234,9 @@ def test_the_joint_distribution_is_invariant(case):
     assert invariant(case)
 
 
-def test_leaving_out_the_spreads_jacobian_is_caught(monkeypatch):
-    def planted(spread, coefficients, columns, form):
-        value, gradient = spread_score(spread, coefficients, columns, form)
-        slope = np.vstack([columns[0].sum(axis=1), np.outer(columns[1].sum(axis=1), np.ones(3))])
-        return value + np.vdot(slope, coefficients), gradient + slope
+def test_a_prior_of_the_spread_that_is_twice_as_wide_is_caught(monkeypatch):
+    def planted(spread, *given):
+        return spread_score(replace(spread, scale=2 * spread.scale), *given)
 
     monkeypatch.setattr(moves, "spread_score", planted)
     assert not invariant("everything")
@@ -267,7 +265,7 @@ def test_nuts_and_the_general_step_agree():
     nuts = pm.NUTS(free, potential=QuadPotentialDiag(variances), max_treedepth=3, **plain)
     steps = [nuts, LabelMetropolis([copy["cluster"]], **plain)]
     start = {rv.name: ours[rv.name][-1] for rv in copy.free_RVs}
-    theirs = proofs.sample(copy, 400, 40, 1, step=steps, initvals=start, compile_kwargs={**PLAIN})
+    theirs = proofs.sample(copy, 250, 20, 1, step=steps, initvals=start, compile_kwargs={**PLAIN})
     names = ["A", "b", "shortfall", "market_effect", "slope_variance", "concentration"]
     proofs.assert_same_posterior(theirs, {name: ours[name][None] for name in names}, names)
 

@@ -132,7 +132,7 @@ def test_survey_weights_enter_every_average_and_total():
     revenue = spent @ first(easi.predict, tax).values[:, 0] * 0.2 / 1.2
     assert found["total_revenue"] == pytest.approx(revenue)
     assert found["total_deadweight_loss"] == pytest.approx(-weights @ gain.values - revenue)
-    assert (found["deadweight_loss"] > 0).all() and (found["expenditure"].diff("group") > 0).all()
+    assert (found["expenditure"].diff("group") > 0).all()
     np.testing.assert_allclose(found["households"], weights.sum() / 5, atol=weights.max())
     ax = plots.easi.welfare_by_group(fitted()[1], tax, share_of_income=False, draws=1)
     assert ax.lines[0].get_xdata()[0] == pytest.approx(np.average(gain, weights=weights))

@@ -67,7 +67,7 @@ def test_an_index_of_own_shares_on_another_base_is_pointed_out():
 
 def test_spending_stands_for_shares():
     spent = TABLE.assign(**TABLE[GOODS].mul(TABLE["expenditure"], axis=0))
-    plain, indexed = find_plan(build()).problem, with_index(spent, "fixed", 1).drop(columns="good3")
+    plain, indexed = find_plan(build()).problem, spent.drop(columns="good3")
     for table, options in [
         (spent, {}),
         (spent, {"shares": None, "spending": GOODS, "expenditure": None}),

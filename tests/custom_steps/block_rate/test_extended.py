@@ -1,0 +1,301 @@
+"""The proofs for mixed tastes, accounts, rounded readings, free blocks and no incomes."""
+
+from functools import cache
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+from scipy import stats
+
+from econzoo import data, models
+from econzoo.custom_steps import BlockRateGibbs
+from econzoo.custom_steps.block_rate import marginal
+from econzoo.custom_steps.block_rate.hamiltonian import Hamiltonian
+from econzoo.custom_steps.block_rate.kernels.budgets import build_budget
+from econzoo.custom_steps.block_rate.kernels.likelihood import LOGP, score
+from econzoo.custom_steps.block_rate.kernels.mixture import mixture_scores
+from econzoo.data.simulators.block_rate import best_use
+from econzoo.data.tariff_table import TariffTable
+from econzoo.models.block_rate.specification import readings_of, response_of, use_of
+from econzoo.numerics.normal import cdf_and_bell
+from support import proofs
+from support.block_rate import FIXED_PRIORS, billed, build, chains
+
+PRIORS = models.BlockRatePriors(**FIXED_PRIORS | {"price_sd": 0.12})
+TABLE = np.array(
+    [
+        [0.5, 0, 0.35, 0, 0.15],
+        [0.3, 0.2, 0.1, 0, 0.15],
+        [0.17, -0.3, 0.5, 0, 0.15],
+        [0.03, 0, 0.35, -1, 0.8],
+    ]
+)
+TARIFFS = {
+    "rising": data.Tariff([100, 150, 240], [14, 40], 500),
+    "falling": data.Tariff([260, 200, 120], [12, 30], 800),
+    "mixed": data.Tariff([180, 240, 150, 210], [20, 30, 40], 500),
+    "free": data.Tariff([0, 150, 200], [10, 35], 900),
+}
+
+
+# Each likelihood is a distribution
+
+
+def test_the_vectorised_normal_keeps_its_digits_in_the_tail():
+    points = np.linspace(-20, 8, 500)
+    found = np.array([cdf_and_bell(z) for z in points]).T
+    np.testing.assert_allclose(found, [stats.norm.cdf(points), np.exp(-(points**2) / 2)], 1e-11)
+
+
+@pytest.mark.parametrize("linear", [False, True], ids=["log-linear", "linear"])
+@pytest.mark.parametrize("name", TARIFFS)
+def test_densities_integrate_to_one_and_rounded_readings_sum_to_one(name, linear):
+    a, b, mean, scale = (-0.06, 1e-5, 30.0, 20.0) if linear else (-0.6, 0.3, 2.4, 1.2)
+
+    def budgets(size):
+        rows = np.zeros(size, np.int64), np.full(size, 3e5)
+        return build_budget(TariffTable.stack([TARIFFS[name]]), *rows, linear)
+
+    def chances(readings):
+        ones = np.ones(readings.shape[1])
+        given = (readings, mean * ones, scale * ones, ones, a, b, TABLE)
+        return np.exp(mixture_scores(budgets(ones.size), linear, *given)[0][0])
+
+    grid = 3.2 + scale * np.linspace(-8, 8, 4001)
+    density, ones = chances(grid[None]), np.ones(grid.size)
+    assert density.sum() * (grid[1] - grid[0]) == pytest.approx(1.0, abs=1e-9)
+    parts = [
+        weight
+        * np.exp(
+            score(
+                budgets(grid.size),
+                0,
+                linear,
+                grid - shift,
+                (mean + centre) * ones,
+                (a, b, sd, noise),
+            )[:, LOGP]
+        )
+        for weight, (centre, sd, shift, noise) in zip(
+            TABLE[:, 0], scale * TABLE[:, 1:], strict=True
+        )
+    ]
+    np.testing.assert_allclose(density, sum(parts), 1e-9, 1e-15)
+
+    meter = (1.5, 2.0, linear)
+    ends = readings_of(response_of(2.0 * np.arange(20_000), *meter), *meter)
+    rounded, (nodes, weights) = chances(ends), np.polynomial.legendre.leggauss(40)
+    assert rounded.sum() == pytest.approx(1.0, abs=1e-9)
+    for step in (1, 5, 10, 30, 60):
+        half = (ends[1, step] - ends[0, step]) / 2
+        inside = chances(ends[0, step] + half * (nodes[None] + 1)) @ weights * half
+        assert rounded[step] == pytest.approx(inside, rel=1e-7)
+
+
+# 1. The sampler's density against the model's logp
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"tastes": "mixture"},
+        {
+            "tastes": "mixture",
+            "account": "customer",
+            "rounding": 1,
+            "period": "months",
+            "income": None,
+        },
+        {"account": "customer", "demand": "linear"},
+        {"rounding": 1, "formula": "use ~ 1", "income": None},
+    ],
+    ids=str,
+)
+def test_the_density_and_both_gradients_follow_the_models(options):
+    town = data.simulate_block_rate(
+        90, design="mixed", n_tariffs=3, demand=options.get("demand", "loglinear"), random_seed=0
+    )
+    model = build(town, billed(town, options.get("rounding")), **options)
+    step, logp = BlockRateGibbs(model=model, rng=0), model.compile_logp(mode="FAST_COMPILE")
+    gaps = []
+    for _ in range(3):
+        step.load(values := step.start())
+        jacobian = 0.0 if step._z is None else np.log(step.density.frame(step._x)[1]).sum()
+        gaps.append(step._found.value - jacobian - logp(point := step.to_point(values)))
+    assert np.ptp(gaps) < 1e-7
+    proofs.assert_yields_the_graphs_summaries(step, values)
+
+    x, z, scale = step._x, step._z, step._widest
+    slopes = [
+        step.density(x + h, z).value - step.density(x - h, z).value for h in np.diag(1e-6 * scale)
+    ]
+    np.testing.assert_allclose(step._found.gradient * scale, np.divide(slopes, 2e-6), 1e-4, 1e-4)
+    if z is not None:
+        slopes = step.density(x, z + 1e-6).by_account - step.density(x, z - 1e-6).by_account
+        np.testing.assert_allclose(step._found.slopes, slopes / 2e-6, 1e-4, 1e-4)
+    rng = np.random.default_rng(0)
+    along = {name: 1e-7 * value * rng.normal(size=value.shape) for name, value in point.items()}
+    ends = [logp({name: point[name] + side * along[name] for name in point}) for side in (1, -1)]
+    gradient = model.compile_dlogp(mode="FAST_COMPILE")(point)
+    expected = gradient @ np.concatenate([along[value.name].ravel() for value in model.value_vars])
+    assert (ends[0] - ends[1]) / 2 == pytest.approx(expected, rel=1e-4)
+
+
+# 2. The joint distribution of parameters and data
+
+CASES = {
+    "mixture": {"tastes": "mixture"},
+    "mixture, accounts, rounding": {"tastes": "mixture", "account": "customer", "rounding": 4},
+}
+
+
+@cache
+def prepared(case):
+    """A step, draws of the model's prior, and use given them, straight from the equations."""
+    town, count = data.simulate_block_rate(9, design="mixed", n_tariffs=9, random_seed=0), 1200
+    frame = billed(town, CASES[case].get("rounding"))
+    model, rng = (
+        build(town, frame, "use ~ 1", priors=PRIORS, **CASES[case]),
+        np.random.default_rng(0),
+    )
+    named = model.free_RVs + model.deterministics
+    drawn = pm.draw(named, count, random_seed=1, mode="FAST_COMPILE")
+    prior = {variable.name: values for variable, values in zip(named, drawn, strict=True)}
+    tables, y = prior["taste_components"], np.empty((count, 9))
+    for i, bill in enumerate(frame.itertuples()):
+        lasting, scale = np.zeros(count), np.ones(count)
+        if "account_taste" in prior:
+            lasting, (slope, curve) = (
+                prior["account_taste"][:, bill.customer],
+                prior["account_spread"].T,
+            )
+            t = 2 * np.tanh(lasting / (2 * prior["sigma_account"]))
+            scale = np.exp(0.3 * slope * t + 0.15 * curve * (t**2 - 0.7))
+        picks = (rng.random((count, 1)) > tables[:, :-1, 0].cumsum(axis=1)).sum(axis=1)
+        _, centre, sd, shift, noise = tables[np.arange(count), picks].T * scale
+        taste = rng.normal(prior["beta"][:, 0] + lasting + centre, sd)
+        effects = prior["price_elasticity"], prior["income_elasticity"]
+        use = best_use(town.tariffs[bill.tariff], np.full(count, bill.income), taste, *effects)
+        y[:, i] = np.log(use) + rng.normal(shift, noise)
+    return BlockRateGibbs(model=model), prior, y
+
+
+def statistics(step, y):
+    """Of the state, whatever the order of its components."""
+    values, x = step._current(), step._x
+    weights, centres, sds = values["taste_components"][:-1, :3].T
+    found = [*x[: step._watched], *np.abs(x[:3] - step.problem.prior_mean), *values["odd_shape"]]
+    found += [weights.max(), np.log(sds.max() / sds.min()), np.tanh(weights @ centres**3 / 0.04)]
+    found += [np.abs(x[step._watched :]).mean(), x[2] * y.mean(), x[3] * np.log(y.std() + 0.1)]
+    if step._z is not None:
+        scores = np.tanh(values["account_taste"] / values["sigma_account"])
+        found += [scores.mean(), np.abs(scores).mean(), scores[0] * (y[0] - y.mean())]
+        found += [*values["account_spread"], np.log(np.abs(step._z).mean())]
+    return found
+
+
+def invariant(case):
+    (step, prior, ys), before, after = prepared(case), [], []
+    problem, meter = step.problem, (1.0, CASES[case].get("rounding"), False)
+    step.set_rng(np.random.default_rng(3))
+    step.stop_tuning()
+    for row, y in enumerate(ys):
+        y = response_of(use_of(y, *meter), *meter)
+        step.density = marginal.Marginal(problem._replace(y=y, readings=readings_of(y, *meter)))
+        step.hamiltonian = Hamiltonian(np.diag(0.5 * step._widest), step._watched)
+        step.load({name: values[row] for name, values in prior.items()})
+        before.append(statistics(step, y))
+        step.advance()
+        after.append(statistics(step, y))
+    return proofs.is_invariant(before, after)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_draws_keep_the_joint_distribution(case):
+    assert invariant(case)
+
+
+def test_leaving_out_the_jacobian_of_the_accounts_frame_is_caught(monkeypatch):
+    right = marginal.Marginal.__call__
+
+    def planted(self, x, z):
+        found = right(self, x, z)
+        return found._replace(value=found.value - np.log(self.frame(x)[1]).sum())
+
+    monkeypatch.setattr(marginal.Marginal, "__call__", planted)
+    assert not invariant("mixture, accounts, rounding")
+
+
+# 3. Agreement with NUTS
+
+
+def test_nuts_agrees_with_every_option():
+    town = data.simulate_block_rate(30, design="rising", random_seed=0)
+    options = CASES["mixture, accounts, rounding"] | {"period": "months", "priors": PRIORS}
+    frame = billed(town, options["rounding"])
+    step = BlockRateGibbs(model=build(town, frame, "use ~ 1", **options))
+    ours, model = chains(step, 800, 200), build(town, frame, "use ~ 1", sampler="nuts", **options)
+    # Our draws only set the step lengths of NUTS and its start. Its components keep no order.
+    points = [step.to_point({k: v[0, draw] for k, v in ours.items()}) for draw in range(800)]
+    scaling = np.var(
+        [np.concatenate([p[v.name].ravel() for v in model.value_vars]) for p in points], axis=0
+    )
+    start = {rv.name: ours[rv.name][0, -1] for rv in model.free_RVs}
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        nuts = pm.NUTS(
+            model=model, scaling=scaling, is_cov=True, max_treedepth=3, early_max_treedepth=3
+        )
+        theirs = proofs.sample(model, 250, 20, chains=1, step=nuts, initvals=start)
+    names = ["price_elasticity", "beta", "sigma_taste", "sigma_noise", "sigma_account", "odd_share"]
+    proofs.assert_same_posterior(ours, theirs, [*names, "account_taste"])
+
+
+# 4 and 5. Outside numbers, in worlds that are not the model's
+
+
+def distance(model, truth=-0.3):
+    draws = chains(model, 200, 150, 1)["price_elasticity"]
+    return abs(draws.mean() - truth) / draws.std(), draws.std()
+
+
+def town_with_a_price_rise(size, **options):
+    old = data.Tariff([2, 3, 4.5], [10, 25], 15)
+    given = {"tariffs": {"old": old, "new": old.scale_prices(1.15)}, "price_elasticity": -0.3}
+    given |= {"sigma_taste": 0.45, "sigma_noise": 0.2, "typical_use": 15, "typical_income": 6000}
+    return data.simulate_block_rate(size, **given | options, random_seed=1)
+
+
+def test_low_readings_wreck_only_normal_tastes():
+    town, rng = town_with_a_price_rise(3000, income_elasticity=0.0), np.random.default_rng(0)
+    use = town.data["use"].where(rng.random(3000) > 0.03, rng.uniform(0, 3, 3000)).round()
+    frame, options = town.data.assign(use=use), {"rounding": 1, "income": None}
+    mixed, normal = (
+        distance(build(town, frame, "use ~ members", tastes=t, **options)) for t in (None, "normal")
+    )
+    assert mixed[0] < proofs.z_limit(1) < normal[0]
+    assert mixed[1] < 0.25
+
+
+def test_accounts_learn_from_changes_of_price_within_them():
+    town, rng = town_with_a_price_rise(1600, sigma_taste=0.1), np.random.default_rng(0)
+    frame, lasting = town.data.assign(customer=np.arange(1600) // 8), 0.9 - rng.gamma(3, 0.3, 200)
+    tastes = town.latent["taste"] + lasting[frame["customer"]]
+    for name, tariff in town.tariffs.items():
+        its = frame["tariff"] == name
+        use = best_use(tariff, frame["income"][its].values, tastes[its].values, -0.3, 0.3)
+        frame.loc[its, "use"] = use * rng.lognormal(0, 0.15, its.sum())
+    fit = chains(build(town, frame, account="customer", tastes=None), 150, 150, 1)
+    for name, truth in {"price_elasticity": -0.3, "sigma_account": lasting.std()}.items():
+        assert abs(fit[name].mean() - truth) < proofs.z_limit(2) * fit[name].std() < 0.35
+    assert np.corrcoef(fit["account_taste"][0].mean(axis=0), lasting)[0, 1] > 0.95
+
+
+def test_a_free_first_block_holds_its_households_at_the_kink_or_beyond():
+    def tariffs(first):
+        return {k: data.Tariff([first, k, 1.5 * k], [10, 25], 15) for k in (2, 3, 4)}
+
+    town = town_with_a_price_rise(1000, tariffs=tariffs(1e-30), sigma_noise=0.1)
+    assert (town.latent["use"] == 10).mean() > 0.1
+    found, sd = distance(build(town, tariffs=tariffs(0), tastes=None))
+    assert found < proofs.z_limit(1) and sd < 0.08

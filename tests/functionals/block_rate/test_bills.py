@@ -1,0 +1,241 @@
+"""Bills as they come, and what a rate case asks of them."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import stats
+
+from econzoo import data, functionals, models, plots
+from econzoo.custom_steps.hooks.plan import find_plan
+from econzoo.data.examples import santa_monica
+from econzoo.data.simulators.block_rate import best_use
+from econzoo.functionals import block_rate
+from support import proofs
+from support.block_rate import billed, build, result_at
+
+TOWN = data.simulate_block_rate(240, design="rising", n_tariffs=3, random_seed=0)
+FRAME = billed(TOWN, 1).assign(customer=lambda t: 100 - t["customer"])
+OPTIONS = {"account": "customer", "period": "months", "rounding": 1, "tastes": None}
+NEW = data.Tariff([120, 200], [25], 600)
+SEED = {"random_seed": 0}
+
+
+@cache
+def fitted():
+    model = build(TOWN, FRAME, **OPTIONS)
+    return model, proofs.sample(model, 60, 80, 1, compile_kwargs={"mode": "FAST_COMPILE"})
+
+
+def test_a_rounded_reading_and_a_mixture_give_the_tastes_of_brute_force():
+    frame = FRAME[:4].assign(use=[0.0, 3.0, 40.0, 70.0])
+    table = np.array(
+        [
+            [0.5, 0.1, 0.2, 0, 0.15],
+            [0.3, 0, 0.3, 0, 0.15],
+            [0.1, -0.5, 0.6, 0, 0.15],
+            [0.1, 0, 0.35, -2, 1.2],
+        ]
+    )
+    model = build(TOWN, frame, **OPTIONS | {"account": None})
+    result = result_at(model, TOWN.truth | {"taste_components": table}, 1500)
+    found = block_rate.predict(result, NEW, **SEED)["use"][0].values / frame["months"].values
+    means = TOWN.truth["beta"] @ np.array([np.ones(4), frame["members"], frame["floor"]])
+    nodes, totals = np.linspace(-4, 3, 7001), np.zeros(2)
+    for i, bill in enumerate(frame.itertuples()):
+
+        def use(tariff, bill=bill, mean=means[i]):
+            return best_use(tariff, np.full(nodes.size, bill.income), mean + nodes, -0.6, 0.3)
+
+        ends = np.log(np.maximum(bill.use + np.array([[-0.5], [0.5]]), 1e-99) / bill.months)
+        gaps, (weight, centre, sd, shift, noise) = (
+            ends - np.log(use(TOWN.tariffs[bill.tariff])),
+            table.T[:, :, None],
+        )
+        prior, lift = weight * stats.norm.pdf(nodes, centre, sd), np.exp(shift + noise**2 / 2)
+        odds = prior * (
+            stats.norm.cdf(gaps[1], shift, noise) - stats.norm.cdf(gaps[0], shift, noise)
+        )
+        expected = (odds * (np.log(use(NEW)) + shift)).sum() / odds.sum()
+        logs = np.log(found[:, i])
+        assert abs(logs.mean() - expected) < proofs.z_limit(4) * logs.std() / np.sqrt(1500)
+        dearer = [TOWN.tariffs[bill.tariff].scale_prices(np.exp(h)) for h in (-0.02, 0.02)]
+        totals += [bill.months * (prior * lift * use(tariff)).sum() for tariff in dearer]
+    overall = block_rate.overall_elasticity(result, draws=1).item()
+    assert overall == pytest.approx(np.diff(np.log(totals))[0] / 0.04, abs=1e-3)
+
+
+def test_a_longer_bill_is_several_short_ones():
+    long = TOWN.data.assign(use=2.5 * TOWN.data["use"], months=2.5)
+    short, longer = build(TOWN), build(TOWN, long, period="months")
+    np.testing.assert_allclose(find_plan(longer).problem.y, find_plan(short).problem.y)
+    first, second = (result_at(model, TOWN.truth, 2) for model in (short, longer))
+    for function in (block_rate.predict, block_rate.equivalent_variation):
+        one, more = (function(result, NEW, **SEED) for result in (first, second))
+        for name in ("use", "bill") if function is block_rate.predict else (...,):
+            np.testing.assert_allclose(more[name], 2.5 * one[name])
+
+
+def test_accounts_add_up_their_bills_and_keep_their_tastes():
+    idata = fitted()[1]
+    for function in (
+        block_rate.equivalent_variation,
+        lambda *a, **k: block_rate.predict(*a, **k)["bill"],
+    ):
+        bills, accounts = (
+            function(idata, NEW, by=by, draws=2, **SEED)[0, 1] for by in ("bill", "account")
+        )
+        expected = bills.to_series().groupby(FRAME["customer"]).sum()
+        pd.testing.assert_series_equal(accounts.to_series(), expected, check_names=False)
+    own = pd.Series({k: data.Tariff(150, fixed_charge=k) for k in range(240)}).rename_axis(
+        "customer"
+    )
+    found = block_rate.predict(idata, own, draws=1).isel(chain=0, draw=0)
+    np.testing.assert_allclose(
+        found["bill"] - 150 * found["use"], FRAME["customer"] * FRAME["months"]
+    )
+
+    taste = idata.posterior["account_taste"].mean(("chain", "draw")).to_series()
+    rows = FRAME.iloc[[0, 0, 0]].reset_index().assign(customer=[taste.idxmax(), taste.idxmin(), -1])
+    lifted = idata.copy()
+    lifted.posterior["account_taste"] = 0 * idata.posterior["account_taste"] + np.sign(taste.values)
+    logs = np.log(block_rate.predict(lifted, data.Tariff(150), households=rows, **SEED)["use"][0])
+    gap = (logs[:, 0] - logs[:, 1]).values
+    assert abs(gap.mean() - 2) < proofs.z_limit(1) * gap.std() / np.sqrt(gap.size)
+
+
+def test_the_models_own_predictions_are_readings_like_the_real_ones():
+    model, idata = fitted()
+    quick = {"model": model, "progressbar": False}
+    drawn = pm.sample_posterior_predictive(
+        idata, **SEED, **quick, compile_kwargs={"mode": "FAST_COMPILE"}
+    )
+    use = np.exp(drawn.posterior_predictive["y"][0].values) * FRAME["months"].values
+    np.testing.assert_allclose(use[use > 0.5], use[use > 0.5].round())
+    for statistic in (np.mean, np.median):
+        each = statistic(use, axis=1)
+        assert abs(each.mean() - statistic(FRAME["use"])) < proofs.z_limit(2) * each.std()
+    assert not any(
+        "component" in name or "shape" in name
+        for name in functionals.diagnostics.report(idata).index
+    )
+
+
+def test_revenue_by_tier_and_changes_in_bills_add_up():
+    idata, options = fitted()[1], {"draws": 3, **SEED}
+    after, before = (block_rate.predict(idata, t, noise="own", **options) for t in (NEW, None))
+    assert np.abs(before["use"] - FRAME["use"].values).max() <= 0.5
+    tiers = block_rate.revenue_by_tier(idata, NEW, **options)
+    np.testing.assert_allclose(
+        tiers["revenue"].sum("tier") + tiers["fixed_revenue"], after["revenue"]
+    )
+    above = np.maximum(after["use"] - 25 * FRAME["months"].values, 0)
+    np.testing.assert_allclose(tiers["use"].sel(tier=2), above.sum("household"))
+    np.testing.assert_allclose(tiers["bills"].sel(tier=2), (above > 0).sum("household"))
+    changes, gaps = block_rate.bill_changes(idata, NEW, **options), after["bill"] - before["bill"]
+    np.testing.assert_allclose(
+        changes["change"].sel(quantile=0.25), gaps.quantile(0.25, "household")
+    )
+    np.testing.assert_allclose(changes["paying_more"], (gaps > 0).mean("household"))
+
+
+@pytest.mark.parametrize("fixed", [False, True])
+def test_the_scaled_tariff_meets_the_target(fixed):
+    idata, options = fitted()[1], {"draws": 1, **SEED}
+    target = 1.1 * block_rate.predict(idata, noise="own", **options)["revenue"].item()
+    scale = block_rate.scale_to_revenue(idata, NEW, target, fixed_charges=fixed, **options).item()
+    scaled = data.Tariff(np.multiply(NEW.prices, scale), NEW.thresholds, 600 * scale**fixed)
+    assert block_rate.predict(idata, scaled, noise="own", **options)[
+        "revenue"
+    ].item() == pytest.approx(target)
+    assert block_rate.scale_to_revenue(idata, **options).item() == pytest.approx(1.0)
+    with pytest.warns(UserWarning, match="no scaling of these prices"):
+        assert np.isnan(block_rate.scale_to_revenue(idata, NEW, target / 1e6, **options)).all()
+
+
+def test_uniform_prices_are_those_of_the_observed_blocks():
+    old = [(TOWN.tariffs[bill.tariff], bill.use / bill.months) for bill in FRAME.itertuples()]
+    own = pd.Series([data.Tariff(t.marginal_price(use), (), t.fixed_charge) for t, use in old])
+    named, given = (block_rate.predict(fitted()[1], t, draws=2, **SEED) for t in ("uniform", own))
+    np.testing.assert_allclose(named["bill"], given["bill"])
+
+
+def test_tiers_from_columns_are_a_tariff_for_each_row():
+    frame = TOWN.data.assign(budget=TOWN.data["floor"] / 3, rate=100.0 + 50 * (TOWN.data.index % 3))
+    frame.loc[0, "budget"] = 12.0  # no second block
+    budgets = data.ColumnTariff([80, "rate", 260], [12, "budget"], 500)
+    each = {
+        t.Index: data.Tariff([80, t.rate, 260], [12, max(t.budget, 12 + 1e-7)], 500)
+        for t in frame.itertuples()
+    }
+    ours = result_at(build(TOWN, frame, tariffs=budgets, tariff=None), TOWN.truth)
+    plain = result_at(build(TOWN, frame.assign(tariff=frame.index), tariffs=each), TOWN.truth)
+    dearer = data.ColumnTariff([160, 2 * frame["rate"][::-1], 520], [12, "budget"], 500)
+    expected = block_rate.predict(plain, {k: t.scale_prices(2) for k, t in each.items()}, **SEED)
+    np.testing.assert_allclose(
+        block_rate.predict(ours, dearer, **SEED)["bill"], expected["bill"], 1e-6
+    )
+    some = block_rate.block_probabilities(ours, households=frame.loc[[7, 3]])
+    everyone = block_rate.block_probabilities(plain, households="new")
+    np.testing.assert_allclose(some, everyone.sel(household=[7, 3]))
+    with pytest.raises(ValueError, match="no column 'floor'"):
+        block_rate.predict(ours, data.ColumnTariff([1, 2], "floor"))
+
+
+def test_thresholds_that_follow_the_lot_are_pointed_out_until_it_is_in_the_formula():
+    rng = np.random.default_rng(0)
+    lot = rng.lognormal(0, 0.6, 1500)
+    frame = pd.DataFrame(
+        {"lot": lot, "budget": 8 + 10 * lot, "use": 15 * lot**0.4 * rng.lognormal(0, 0.5, 1500)}
+    )
+    tariffs = data.ColumnTariff([2, 3, 4.5], [8, "budget"], 15)
+    for formula, expected in (("use ~ 1", True), ("use ~ log(lot)", False)):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            models.block_rate_demand(formula, frame, tariffs=tariffs)
+        assert any("sets the thresholds" in str(each.message) for each in caught) == expected
+
+
+def test_without_incomes_welfare_is_the_change_in_consumer_surplus():
+    model = build(TOWN, income=None)
+    assert "income_elasticity" not in model.named_vars
+    values = {k: v for k, v in TOWN.truth.items() if k != "income_elasticity"}
+    result = result_at(model, values | {"beta": np.array([6.0, 0, 0]), "sigma_taste": 1e-9})
+    gains = [
+        block_rate.equivalent_variation(result, data.Tariff(p), households="new")
+        for p in (100, 200)
+    ]
+    np.testing.assert_allclose(gains[0] - gains[1], np.exp(6) * (200**0.4 - 100**0.4) / 0.4, 1e-6)
+    with pytest.raises(ValueError, match="no incomes"):
+        block_rate.equivalent_variation(result, NEW, share_of_income=True)
+    assert "use" in plots.block_rate.winners_and_losers(result, NEW, groups=3).get_xlabel()
+
+
+def test_fitted_use_is_drawn_over_each_tariffs_bills():
+    axes = plots.block_rate.fitted_use(fitted()[1], draws=20, **SEED)
+    assert [ax.get_title() for ax in axes] == ["T1", "T2", "T3"]
+    bars, fitted_counts = axes[0].containers[0].datavalues, axes[0].patches[-1].get_data().values
+    assert 79 <= bars.sum() <= 80 and 72 < fitted_counts.sum() <= 80
+
+
+def test_santa_monica_is_read_from_a_local_copy(tmp_path):
+    rdata = pytest.importorskip("rdata")
+    columns = {
+        "cust_id": [7, 7],
+        "usage_ccf": [0.0, 12.0],
+        "usage_month": [3, 5],
+        "usage_year": [2016] * 2,
+    }
+    table = pd.DataFrame(columns | {"cust_class": pd.Categorical(["OTHER", "COMMERCIAL"])})
+    rdata.write_rda(tmp_path / next(iter(santa_monica.HASHES)), {"santamonica": table})
+    bills = data.fetch_santa_monica(tmp_path)
+    assert bills.iloc[1].to_dict() == {
+        "account": 7,
+        "use": 12,
+        "year": 2016,
+        "month": 5,
+        "kind": "COMMERCIAL",
+    }
+    assert data.Tariff(**bills.attrs["tariff"]).bill(15) == pytest.approx(14 * 2.87 + 4.29)
