@@ -104,14 +104,7 @@ print(states.mean(["chain", "draw", "household"]).to_series().round(3))
 # on every unit, the price of the block in which it was observed.
 
 # %%
-uniform = pd.Series(
-    {
-        home.Index: data.Tariff(old.marginal_price(home.use), fixed_charge=old.fixed_charge)
-        for home in gas.data.itertuples()
-        for old in [gas_tariffs[home.tariff]]
-    }
-)
-after = functionals.block_rate.predict(fits["gas", "exact"], uniform, draws=200, random_seed=1)
+after = functionals.block_rate.predict(fits["gas", "exact"], "uniform", draws=200, random_seed=1)
 summary = after[["total_use_change", "revenue_change"]] / HOUSEHOLDS
 summary["mean_log_use"] = np.log(after["use"]).mean("household")
 print(f"Observed mean log use: {np.log(gas.data['use']).mean():.3f}")
@@ -139,3 +132,9 @@ changes = after[["total_use_change", "revenue_change"]] / HOUSEHOLDS
 print(changes.to_dataframe().quantile([0.05, 0.5, 0.95]).round(2))
 
 plots.block_rate.winners_and_losers(idata, flat, random_seed=1)
+
+# %% [markdown]
+# ## Does the model fit?
+
+# %%
+plots.block_rate.fitted_use(idata, random_seed=1)

@@ -48,7 +48,7 @@ by_quarter = functionals.easi.elasticities(idata, group=quarters, draws=100)
 by_quarter["income"].mean(("chain", "draw")).to_pandas().round(2)
 
 # %%
-plots.easi.engel_curves(idata)
+plots.easi.engel_panels(idata, group="cluster")
 
 # %% [markdown]
 # ## A 10% tax on gas
@@ -63,6 +63,13 @@ loss = functionals.easi.equivalent_variation(idata, tax, draws=100)
 print("Mean share of gas after the tax:", after.sel(good="gas").mean().item())
 print("Mean gain, 90% interval:", loss.mean("household").quantile([0.05, 0.95]).values)
 plots.easi.welfare_by_group(idata, tax, quarters)
+
+# %% [markdown]
+# What the tax raises from each fifth of the households, and what they lose beyond that.
+
+# %%
+incidence = functionals.easi.tax_incidence(idata, tax, draws=100).mean(("chain", "draw"))
+incidence[["revenue", "deadweight_loss", "burden"]].to_pandas().round(3)
 
 # %% [markdown]
 # ## Taste groups

@@ -30,6 +30,7 @@ model = models.easi(
     prices={good: f"p{good}" for good in goods},
     expenditure="expenditure",
     demographics=["age", "hsex", "carown", "time", "tran"],
+    survey_weights="wgt",
     degree=5,
     interactions=(),
     reference=None,
@@ -44,7 +45,7 @@ az.summary(functionals.easi.elasticities(idata)[["income"]])
 plots.easi.elasticities(idata, "hicksian")
 
 # %%
-plots.easi.engel_curves(idata)
+plots.easi.engel_panels(idata)
 
 # %% [markdown]
 # ## Rents rise by 15%
@@ -57,9 +58,9 @@ plots.easi.welfare_by_group(idata, {"rent": 0.15}, fifths)
 # %% [markdown]
 # ## Tastes
 #
-# Budget shares are skewed, and the mixture spends many of its clusters on that shape. They
+# Budget shares are skewed, and the mixture spends its clusters on that shape. They
 # describe the errors, and need not be kinds of people.
 
 # %%
 found = functionals.easi.clusters(idata, draws=100)
-found["shares"].to_pandas().assign(members=found["members"]).head(8).round(2)
+found["shares"].to_pandas().assign(members=found["members"]).round(2)

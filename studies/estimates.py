@@ -10,6 +10,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from econzoo.custom_steps.general.labels import FiniteLabelsOp
 from econzoo.custom_steps.general.mixture_graph import LabelsOp
 from econzoo.custom_steps.hooks.memory import PER_ROW
 from econzoo.functionals.results import read_group
@@ -35,7 +36,7 @@ def axis_labels(shape: tuple[int, ...], coords: Any = ()) -> list[list[str]]:
 
 def mixture_labels(model: pm.Model) -> set[str]:
     """The variables of a model that assign rows to clusters."""
-    return {rv.name for rv in model.free_RVs if isinstance(rv.owner.op, LabelsOp)}
+    return {rv.name for rv in model.free_RVs if isinstance(rv.owner.op, LabelsOp | FiniteLabelsOp)}
 
 
 def of_model(model: pm.Model, sampled: Mapping[str, np.ndarray]) -> dict[str, Variable]:

@@ -16,8 +16,8 @@ WITH_EXAMPLES = sorted(
     for path in (ROOT / package).rglob("*.py")
     if ">>> " in path.read_text(encoding="utf-8")
 )
-# These two download their data, and the quickstart is run from the wheel by CI.
-NOT_HERE = {"iv_antioquia", "easi_canada", "quickstart"}
+# These three download their data, and the quickstart is run from the wheel by CI.
+NOT_HERE = {"iv_antioquia", "easi_canada", "block_rate_santa_monica", "quickstart"}
 NOTEBOOKS = sorted({path.stem for path in (ROOT / "notebooks").glob("*.py")} - NOT_HERE)
 
 

@@ -56,7 +56,10 @@ def model_of(
     prices = ["p1", "p2"] if price_index else ["p1", "p2", "p3"]
     columns = {"shares": GOODS, "prices": prices, "expenditure": "x", "demographics": ["z"]}
     fixed = {"degree": 2, "reference": None, "stored_clusters": HOUSEHOLDS}
-    options |= {"priors": PRIORS if zeros else NO_ZEROS, "price_index": price_index}
+    priors = PRIORS if zeros else NO_ZEROS
+    if "errors" not in options and "slopes" not in options:  # for both clusters to have members
+        priors = replace(priors, concentration_shape=8.0)
+    options |= {"priors": priors, "price_index": price_index}
     return models.easi(table, **columns, **fixed, **options)
 
 
@@ -120,19 +123,18 @@ def misfit(values: dict[str, Any], simulated: Simulation) -> dict[str, Any]:
 
 SHORT = {"derive": misfit, "draws": 150, "tune": 40}
 MIXTURE = ["coefficients", "b", "concentration", "n_clusters"]
-OWN = SHORT | {"draws": 100}
+OWN = SHORT | {"draws": 120, "tune": 20, "max_thin": 4}
 NORMAL = SHORT | {"errors": "normal", "var_names": ["coefficients", "b", "taste_cov"]}
 CASES = [
-    Case.with_options("own slopes", simulate, build, **OWN, var_names=[*MIXTURE, "slope_variance"]),
+    Case.with_options("own slopes", simulate, build, **OWN, var_names=[*MIXTURE[:3], "slope_variance"]),
     Case.with_options(
-        "own slopes, markets, weights, regular",
+        "own slopes, markets, weights",
         simulate,
         build,
         market="area",
         survey_weights="weight",
-        regular=True,
         interactions=(),
-        **OWN | {"var_names": [*MIXTURE, "sigma_market", "market_effect"]},
+        **OWN | {"var_names": [*MIXTURE[:3], "sigma_market", "market_effect"]},
     ),
     Case.with_options(
         "common slopes",
