@@ -38,6 +38,8 @@ class ColumnTariff:
     prices, thresholds, fixed_charge
         As for :class:`Tariff`. A threshold may equal the one before it, or be zero, for a customer
         who lacks that block.
+    price_factor : float
+        What every price is multiplied by.
 
     Examples
     --------
@@ -48,8 +50,11 @@ class ColumnTariff:
     prices: tuple[Entry, ...]
     thresholds: tuple[Entry, ...]
     fixed_charge: Entry
+    price_factor: float
 
-    def __init__(self, prices: Any, thresholds: Any = (), fixed_charge: Entry = 0) -> None:
+    def __init__(
+        self, prices: Any, thresholds: Any = (), fixed_charge: Entry = 0, price_factor: float = 1.0
+    ) -> None:
         rates, limits = _entries(prices, "prices"), _entries(thresholds, "thresholds")
         if len(limits) != len(rates) - 1:
             raise ValueError(
@@ -59,6 +64,12 @@ class ColumnTariff:
         object.__setattr__(self, "prices", rates)
         object.__setattr__(self, "thresholds", limits)
         object.__setattr__(self, "fixed_charge", _entries([fixed_charge], "charges")[0])
+        object.__setattr__(self, "price_factor", float(price_factor))
+
+    def scale_prices(self, factor: float) -> "ColumnTariff":
+        """Return the tariff with every unit price times ``factor``, and the same fixed charge."""
+        rest = (self.thresholds, self.fixed_charge, self.price_factor * factor)
+        return ColumnTariff(self.prices, *rest)
 
     @property
     def columns(self) -> list[str]:
@@ -90,6 +101,7 @@ def lay_out(
         values = np.empty((rows.size, len(entries)))
         for place, entry in enumerate(entries):
             values[:, place] = entry if isinstance(entry, Real) else read(entry, rows)
+        values[:, :count] *= getattr(tariff, "price_factor", 1.0)
         steps = np.diff(values[:, count:-1], prepend=0.0)
         for wrong, problem in (
             (~np.isfinite(values).all(axis=1), "has missing or infinite entries"),

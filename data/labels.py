@@ -94,6 +94,14 @@ def _positions(labels: Sequence[Any], key: Any, side: str) -> dict[Hashable, int
     return positions
 
 
+def places_among(labels: Iterable[Any], known: Sequence[Any]) -> np.ndarray:
+    """The position of each label among those known, exactly or else by :func:`label_key`; or -1."""
+    loosely = {str(label_key(label)): place for place, label in enumerate(known)}
+    exactly = {str(label): place for place, label in enumerate(known)}
+    found = [exactly.get(str(x), loosely.get(str(label_key(x)), -1)) for x in labels]
+    return np.array(found, np.int64)
+
+
 def match_labels(
     wanted: Iterable[Any],
     offered: Iterable[Any],

@@ -48,7 +48,9 @@ print(functionals.diagnostics.report(pm.sample(model=normal, random_seed=1, **SA
 
 # %%
 outside = models.BlockRatePriors(price_mean=-0.35, price_sd=0.1)
-idata = pm.sample(model=models.block_rate_demand(**given, priors=outside), random_seed=1, **SAMPLING)
+idata = pm.sample(
+    model=models.block_rate_demand(**given, priors=outside), random_seed=1, **SAMPLING
+)
 print(functionals.diagnostics.report(idata).head(1))
 
 # %% [markdown]

@@ -126,7 +126,9 @@ MIXTURE = ["coefficients", "b", "concentration", "n_clusters"]
 OWN = SHORT | {"draws": 120, "tune": 20, "max_thin": 4}
 NORMAL = SHORT | {"errors": "normal", "var_names": ["coefficients", "b", "taste_cov"]}
 CASES = [
-    Case.with_options("own slopes", simulate, build, **OWN, var_names=[*MIXTURE[:3], "slope_variance"]),
+    Case.with_options(
+        "own slopes", simulate, build, **OWN, var_names=[*MIXTURE[:3], "slope_variance"]
+    ),
     Case.with_options(
         "own slopes, markets, weights",
         simulate,

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from econzoo.data.arguments import Seed, check_choice
-from econzoo.data.labels import label_key
+from econzoo.data.labels import places_among
 from econzoo.data.stored import Sampled
 from econzoo.functionals.block_rate import stored
 from econzoo.functionals.progress import when_slow
@@ -61,6 +61,7 @@ class Fit:
     homes: Households
     seen: bool
     known: np.ndarray
+    table: pd.DataFrame | None = None  # that of households other than the fitted ones
 
     @property
     def linear(self) -> bool:
@@ -179,10 +180,10 @@ class Fit:
         if tariffs is None:
             return self.homes
         if not isinstance(tariffs, str):
-            after = stored.on_new_tariffs(self.homes, tariffs)
+            after = stored.on_new_tariffs(self.homes, tariffs, self.table)
         elif tariffs != "uniform":
             raise ValueError(f"The only tariffs with a name are 'uniform', not {tariffs!r}.")
-        elif not self.homes.labels.equals(self.result.constants.indexes["household"]):
+        elif self.table is not None:
             raise ValueError("'uniform' takes prices from observed use, which new households lack.")
         else:
             after = stored.on_uniform_prices(
@@ -206,10 +207,9 @@ def read_fit(idata: Sampled, households: Any, draws: int | None) -> Fit:
         )
     homes = stored.stored_households(result)
     if isinstance(households, pd.DataFrame):
-        places = {label_key(name): place for place, name in enumerate(homes.account_names)}
-        homes = stored.other_households(homes, households, result.settings)
-        known = [places.get(label_key(name), -1) for name in homes.account_names]
-        return Fit(result, homes, False, np.array(known, np.int64))
+        others = stored.other_households(homes, households, result.settings)
+        known = places_among(others.account_names, homes.account_names)
+        return Fit(result, others, False, known, households)
     if not isinstance(households, str) or households not in ("observed", "new"):
         raise ValueError(
             f"households must be 'observed', 'new' or a DataFrame, not {households!r}."

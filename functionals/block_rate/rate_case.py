@@ -109,14 +109,15 @@ def bill_changes(
     return xr.Dataset(parts | {name: fit.label(part, name) for name, part in named})
 
 
-def _first_root(excess: Callable[[float], float]) -> float:
-    """The log scale nearest zero at which revenue, rising with the scale, meets its target."""
-    near, last = 0.0, excess(0.0)
-    step = np.log(_STRIDE) * (1 if last < 0 else -1)
-    for _ in range(_STRIDES):
-        if (value := excess(near + step)) * last <= 0:
-            return float(brentq(excess, near, near + step, xtol=1e-7))
-        near, last = near + step, value
+def _nearest_root(excess: Callable[[float], float]) -> float:
+    """A log scale near zero that meets the target; first where revenue rises with prices."""
+    first = excess(0.0)
+    for step in np.log(_STRIDE) * np.array([1, -1] if first < 0 else [-1, 1]):
+        near, last = 0.0, first
+        for _ in range(_STRIDES):
+            if (value := excess(near + step)) * last <= 0:
+                return float(brentq(excess, near, near + step, xtol=1e-7))
+            near, last = near + step, value
     return np.nan
 
 
@@ -145,8 +146,8 @@ def scale_to_revenue(
     Returns
     -------
     xarray.DataArray
-        Over chain and draw, for ``Tariff.scale_prices``. It is NaN, with a warning, in a draw
-        where no factor from 1/50 to 50 serves, as when demand is too elastic.
+        Over chain and draw, for the tariff's ``scale_prices``. Where demand is elastic, more
+        revenue takes lower prices. It is NaN, with a warning, if no factor from 1/50 to 50 serves.
     """
     check_positive("target", target)
     check_flag("fixed_charges", fixed_charges)
@@ -162,7 +163,7 @@ def scale_to_revenue(
             homes = replace(after, tariffs=table)
             return float(homes.bills(fit.use(fit.budget(homes), drawn)).sum() - wanted)
 
-        found[drawn.at] = np.exp(_first_root(excess))
+        found[drawn.at] = np.exp(_nearest_root(excess))
     if missed := np.isnan(found).mean():
         warnings.warn(
             f"In {missed:.0%} of the draws no scaling of these prices meets the target, and the "

@@ -17,6 +17,7 @@ from econzoo.functionals.results import Result
 from econzoo.models.block_rate.households import (
     Households,
     check_income,
+    named_columns,
     read_bills,
     read_columns,
     tariff_fields,
@@ -104,8 +105,8 @@ def other_households(fitted: Households, data: pd.DataFrame, settings: dict) -> 
     return homes
 
 
-def on_new_tariffs(homes: Households, tariffs: Any) -> Households:
-    """The same households under any of ``Tariffs`` but a name."""
+def on_new_tariffs(homes: Households, tariffs: Any, data: pd.DataFrame | None) -> Households:
+    """The same households under any of ``Tariffs`` but a name; ``data`` may have more columns."""
     if isinstance(tariffs, Tariff | ColumnTariff):
         new, groups = [tariffs], np.zeros_like(homes.groups)
     else:
@@ -120,6 +121,8 @@ def on_new_tariffs(homes: Households, tariffs: Any) -> Households:
         kinds = (Tariff, ColumnTariff)
         pairs = match_tariffs(wanted, tariffs, "tariffs", kinds, allow_extra=True, **sides)
         new = [tariff for _, tariff in pairs]
+    if data is not None:
+        homes = replace(homes, tariff_columns=read_columns(read_table(data), named_columns(new)))
     return replace(homes, **tariff_fields(homes, new, groups))
 
 

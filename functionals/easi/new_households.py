@@ -5,19 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from econzoo.data.labels import first_few, label_key, storable
-from econzoo.data.tables import label_column, numeric_column, read_table
+from econzoo.data.labels import first_few, places_among, storable
+from econzoo.data.tables import describe_rows, label_column, numeric_column, read_table
 from econzoo.functionals.easi.fitted import Fitted
 from econzoo.functionals.easi.households import Households
 from econzoo.models.easi_demand.columns import read_logs
 from econzoo.models.easi_demand.solve import build_system
-
-
-def _places(values: np.ndarray, levels: Any) -> np.ndarray:
-    """The position of each value among the levels, or -1."""
-    loosely = {str(label_key(level)): place for place, level in enumerate(levels)}
-    exactly = {str(level): place for place, level in enumerate(levels)}
-    return np.array([exactly.get(str(v), loosely.get(str(label_key(v)), -1)) for v in values])
 
 
 def read_households(fitted: Fitted, data: Any) -> Households:
@@ -30,7 +23,13 @@ def read_households(fitted: Fitted, data: Any) -> Households:
     if labels.has_duplicates:
         raise ValueError("The new households' index repeats a label. Use reset_index().")
     shares = np.tile(fitted.settings["reference_shares"], (size, 1))
-    prices = np.column_stack([read_logs(table, name) for name in recipe["prices"]])
+    anywhere = np.ones(size, bool)
+    prices = np.column_stack([read_logs(table, name, anywhere) for name in recipe["prices"]])
+    if (lacking := np.isnan(prices).any(axis=1)).any():
+        raise ValueError(
+            f"New households need the price of every good, since any might buy it, and some are "
+            f"lacking in {describe_rows(table, lacking)}. Fill them from their markets."
+        )
     origin, kind = np.array(recipe["price_origin"]), fitted.settings["index_weights"]
     if kind == "own":
         prices[:, -1] -= recipe["index_base"] + shares[0] @ origin
@@ -39,14 +38,16 @@ def read_households(fitted: Fitted, data: Any) -> Households:
         prices -= origin
     if kind is not None:
         prices[:, -1] = (prices[:, -1] - prices[:, :-1] @ shares[0, :-1]) / shares[0, -1]
-    spending = read_logs(table, recipe["expenditure"])
+    # Without a column of expenditure, the survey's was the sum of its spending.
+    total = sum(numeric_column(table, name) for name in recipe["expenditure"])
+    spending = read_logs(pd.DataFrame({"expenditure": total}, table.index), "expenditure")
     spending -= np.log(fitted.settings["reference_expenditure"])
     traits = [np.zeros((size, 0))]
     for name, levels in zip(recipe["demographics"], recipe["levels"], strict=True):
         if levels is None:
             traits.append(numeric_column(table, name))
             continue
-        places = _places(values := label_column(table, name), levels)
+        places = places_among(values := label_column(table, name), levels)
         if (places < 0).any():
             raise ValueError(
                 f"Column {name!r} has {first_few(pd.unique(values[places < 0]))}, and the survey "
@@ -56,7 +57,7 @@ def read_households(fitted: Fitted, data: Any) -> Households:
     markets = np.full(size, -1)
     if recipe["market"] is not None:
         known = fitted.result.constants.indexes["market"]
-        markets = _places(label_column(table, recipe["market"]), known)
+        markets = places_among(label_column(table, recipe["market"]), known)
     columns = (shares, prices, spending, np.column_stack(traits) - recipe["middle"])
     return Households(labels, np.full(size, -1), *columns, 0 * shares, np.ones(size), markets)
 

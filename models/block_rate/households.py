@@ -61,15 +61,14 @@ class Households:
         is exactly the row numbers that results carry. One named after the accounts is of those.
         """
         given, own = storable(index), self.labels if self.repeated is None else self.repeated
-        if self.accounts is not None and index.name is not None and given.is_unique:
-            if str(index.name) in ("account", self.account_names.name):
-                own = self.account_names[self.accounts]
+        if self.accounts is not None and str(index.name) in ("account", self.account_names.name):
+            own = self.account_names[self.accounts]
         elif given.equals(self.labels):
             return rows
+        elif not given.is_unique and own.equals(pd.RangeIndex(len(given))):
+            return rows
         if not given.is_unique:
-            if given.equals(own) or (
-                len(given) == len(own) and own.equals(pd.RangeIndex(len(own)))
-            ):
+            if given.equals(own):
                 return rows
             raise ValueError(
                 f"A Series is matched to the households by its index, in which "
@@ -142,14 +141,22 @@ def tariff_fields(homes: Households, tariffs: list[Any], groups: np.ndarray) -> 
     return {"tariffs": table, "rows": np.arange(len(groups))}
 
 
+def named_columns(tariffs: list[Any]) -> list[str]:
+    """The columns that any of these tariffs names."""
+    each = (tariff.columns for tariff in tariffs if isinstance(tariff, ColumnTariff))
+    return list(dict.fromkeys(name for names in each for name in names))
+
+
 def read_columns(table: pd.DataFrame, names: Any) -> pd.DataFrame:
     """The columns that tariffs name. A row on another tariff may lack them."""
     return pd.DataFrame({name: numeric_column(table, name, allow_missing=True) for name in names})
 
 
 def _entries_of(tariffs: list[Any]) -> list[Any] | None:
-    entries = [(each.prices, each.thresholds, each.fixed_charge) for each in tariffs]
-    values = (value for prices, limits, fixed in entries for value in (*prices, *limits, fixed))
+    entries = [
+        [t.prices, t.thresholds, t.fixed_charge, getattr(t, "price_factor", 1)] for t in tariffs
+    ]
+    values = (value for each in entries for value in (*each[0], *each[1], each[2]))
     return None if any(isinstance(value, pd.Series) for value in values) else entries
 
 
@@ -158,7 +165,6 @@ def read_households(
 ) -> Households:
     """The households of the table that is to be fitted."""
     names, used, groups = _read_tariffs(table, tariffs, columns["tariff"])
-    named = [name for each in used if isinstance(each, ColumnTariff) for name in each.columns]
     homes = Households(
         design=design,
         income=np.zeros(0),
@@ -166,7 +172,7 @@ def read_households(
         groups=groups,
         tariffs=TariffTable.stack([Tariff(0)]),
         rows=groups,
-        tariff_columns=read_columns(table, dict.fromkeys(named)),
+        tariff_columns=read_columns(table, named_columns(used)),
         entries=_entries_of(used),
         **read_bills(table, columns),
     )

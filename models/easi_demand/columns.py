@@ -70,7 +70,7 @@ def name_goods(shares: Any, prices: Any, incomplete: bool) -> tuple[list[str], l
 def _are_amounts(totals: np.ndarray, budget: np.ndarray | None, add_numeraire: bool) -> bool:
     """Whether columns given as shares can only be money."""
     if budget is None:
-        return bool(totals.std() > 0.02 * totals.mean())
+        return bool(totals.std() > 0.02 * totals.mean() and totals.max() > 103)
     if add_numeraire:
         return bool(totals.max() > 100 and np.median(totals / budget) < 1)
     return bool(np.median(np.abs(totals / budget - 1)) < 0.01 < np.median(np.abs(totals - 1)))

@@ -162,16 +162,16 @@ class BudgetShares(Continuous):
     (p_j - p'w) g_j / (1 - p'Bp/2). It is zero where the cost function does not rise with y.
     """
 
-    rv_op = BudgetSharesRV()
+    rv_op: WholeRV = BudgetSharesRV()
 
     @classmethod
-    def dist(cls, parameters: Parameters, **kwargs: Any) -> TensorVariable:
+    def dist(cls, parameters: tuple[Any, ...], **kwargs: Any) -> TensorVariable:
         """Return the distribution outside a model."""
         return super().dist([pt.as_tensor_variable(value) for value in parameters], **kwargs)
 
     def support_point(rv: Any, size: Any, *parameters: Any) -> TensorVariable:
         """Return equal shares."""
-        prices = Parameters(*parameters).prices
+        prices = parameters[Parameters._fields.index("prices")]
         return pt.ones_like(prices) / prices.shape[1]
 
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Continuous
 from pymc.logprob.abstract import _logprob
 from pytensor.tensor.variable import TensorVariable
 
@@ -15,7 +14,7 @@ from econzoo.custom_steps.hooks.deferred import deferred
 from econzoo.custom_steps.hooks.pointwise import pointwise
 from econzoo.models.distributions.whole import WholeRV
 from econzoo.models.easi_demand.held_out import OwnHeldOut
-from econzoo.models.easi_demand.likelihood import censoring_terms, place_shortfalls
+from econzoo.models.easi_demand.likelihood import BudgetShares, censoring_terms, place_shortfalls
 from econzoo.models.easi_demand.solve import System
 
 
@@ -114,7 +113,7 @@ class InstrumentedOwnSharesRV(OwnSharesRV):
     instrumented = True
 
 
-class OwnShares(Continuous):
+class OwnShares(BudgetShares):
     """Budget shares, one row per household, given :class:`OwnParameters`.
 
     The density is that of ``BudgetShares`` in the household's cluster, over the determinant of
@@ -122,16 +121,6 @@ class OwnShares(Continuous):
     """
 
     rv_op = OwnSharesRV()
-
-    @classmethod
-    def dist(cls, parameters: OwnParameters, **kwargs: Any) -> TensorVariable:
-        """Return the distribution outside a model."""
-        return super().dist([pt.as_tensor_variable(value) for value in parameters], **kwargs)
-
-    def support_point(rv: Any, size: Any, *parameters: Any) -> TensorVariable:
-        """Return equal shares."""
-        prices = OwnParameters(*parameters).prices
-        return pt.ones_like(prices) / prices.shape[1]
 
 
 class InstrumentedOwnShares(OwnShares):

@@ -236,7 +236,7 @@ def specify(data: Any, names: Names, reference: Any, options: Options) -> Specif
         "prices": price_names,
         "price_origin": origin,
         "index_base": base,
-        "expenditure": total,
+        "expenditure": [total] if names.expenditure is not None else [str(part) for part in parts],
         "demographics": [str(name) for name in listed],
         "levels": traits.levels,
         "middle": middle,

@@ -107,6 +107,32 @@ def test_accounts_add_up_their_bills_and_keep_their_tastes():
     assert abs(gap.mean() - 2) < proofs.z_limit(1) * gap.std() / np.sqrt(gap.size)
 
 
+def test_a_series_is_never_matched_to_bills_by_accident():
+    bills = FRAME[:6].assign(customer=["7", "007", "c"] * 2).set_axis([0, 1, 2] * 2)
+    values = TOWN.truth | {"sigma_account": 0.35, "account_taste": np.array([1.0, -1.0, 0.0])}
+    model = build(TOWN, bills, **OPTIONS | {"tastes": "normal"})
+    result, prices = result_at(model, values | {"sigma_noise": 1e-9}), np.arange(101.0, 107)
+    by_row = data.ColumnTariff([pd.Series(prices).rename_axis("household")])
+    found = block_rate.predict(result, by_row)
+    np.testing.assert_allclose((found["bill"] / found["use"])[0, 0], prices)
+    by_account = pd.Series(prices, pd.Index(sorted(bills["customer"]), name="customer"))
+    with pytest.raises(ValueError, match="repeat"):
+        block_rate.predict(result, data.ColumnTariff([by_account]))
+    with pytest.raises(ValueError, match="new households lack"):
+        block_rate.predict(result, "uniform", households=bills)
+    twins = bills.iloc[[0, 0]].assign(customer=["007", "7"], rate=150.0)
+    use = block_rate.predict(result, data.ColumnTariff("rate"), households=twins)["use"][0, 0]
+    assert np.log(use[0] / use[1]) == pytest.approx(2.0)
+
+
+def test_under_elastic_demand_more_revenue_takes_lower_prices():
+    result = result_at(build(TOWN, income=None), TOWN.truth | {"price_elasticity": -1.3})
+    flat = data.ColumnTariff(75).scale_prices(2)
+    target = 1.05 * block_rate.predict(result, flat, noise="own", **SEED)["revenue"].item()
+    found = block_rate.scale_to_revenue(result, flat, target, **SEED).item()
+    assert found == pytest.approx(1.05 ** (-1 / 0.3), rel=1e-5)
+
+
 def test_the_models_own_predictions_are_readings_like_the_real_ones():
     model, idata = fitted()
     quick = {"model": model, "progressbar": False}

@@ -9,6 +9,8 @@ import pytest
 from econzoo import data, functionals, models
 from econzoo.custom_steps.hooks.fused import draw_chain
 from econzoo.custom_steps.hooks.plan import find_plan
+from econzoo.functionals.easi.fitted import Fitted
+from econzoo.functionals.easi.new_households import read_households
 from support.easi import PLAIN
 from support.proofs import sample, z_limit
 
@@ -78,6 +80,16 @@ def test_spending_stands_for_shares():
         np.testing.assert_allclose(
             model["log_expenditure"].get_value(), build()["log_expenditure"].get_value()
         )
+
+
+def test_new_households_spend_what_their_goods_add_up_to():
+    spent = TABLE.assign(**TABLE[GOODS].mul(TABLE["expenditure"], axis=0))
+    model = build(spent, shares=None, spending=GOODS, expenditure=None, errors="normal")
+    fitted = Fitted(sample(model, 2, 2, 1, compile_kwargs={**PLAIN}))
+    new = read_households(fitted, spent.assign(expenditure=1.0))
+    np.testing.assert_allclose(new.spending, model["log_expenditure"].get_value(), atol=1e-12)
+    with pytest.raises(ValueError, match="Name the column of total"):
+        build(shares=GOODS[:2], prices=PRICES[:2], expenditure=None)
 
 
 def test_a_non_buyers_price_comes_from_its_market():
