@@ -1,6 +1,7 @@
 """The fused step for mixed tastes, accounts, rounded readings, free blocks and no incomes."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import helmert
@@ -29,7 +30,7 @@ class ExtendedBlockRateGibbs(BlockRateGibbs):
 
     problem: ExtendedProblem
     _x: np.ndarray
-    _z: np.ndarray | None
+    _z: Any  # the accounts' standard scores, or None
     _found: Evaluation
 
     def prepare(self) -> None:

@@ -153,7 +153,7 @@ def read_columns(table: pd.DataFrame, names: Any) -> pd.DataFrame:
 
 
 def _entries_of(tariffs: list[Any]) -> list[Any] | None:
-    entries = [
+    entries: list[Any] = [
         [t.prices, t.thresholds, t.fixed_charge, getattr(t, "price_factor", 1)] for t in tariffs
     ]
     values = (value for each in entries for value in (*each[0], *each[1], each[2]))
