@@ -8,7 +8,7 @@ from scipy.linalg import helmert
 
 from econzoo.custom_steps.block_rate.gibbs import BlockRateGibbs, coefficients_of_terms
 from econzoo.custom_steps.block_rate.hamiltonian import Hamiltonian, climb, curvature_root
-from econzoo.custom_steps.block_rate.kernels.shapes import expand, in_levels
+from econzoo.custom_steps.block_rate.kernels.shapes import expand, in_levels, trade_variance
 from econzoo.custom_steps.block_rate.marginal import Evaluation, Marginal
 from econzoo.custom_steps.block_rate.problem import ExtendedProblem, effect_names
 from econzoo.custom_steps.hooks.base import Stats
@@ -122,6 +122,15 @@ class ExtendedBlockRateGibbs(BlockRateGibbs):
             z, values, slopes = (np.where(taken, *pair) for pair in pairs)
         self._z, self._found = z, self.density(self._x, z)
 
+    def _move_split(self) -> None:
+        """Trade noise for taste. Near a price effect of zero, Hamiltonian moves stick in that ridge."""
+        size, rng = self.density.size, self.rng
+        change = 0.1 * 15 ** rng.random() * rng.standard_normal()
+        if (traded := trade_variance(self.problem.shapes, self._x[size:], change)) is not None:
+            new = self.density(x := np.append(self._x[:size], traded[0]))
+            if new.value - self._found.value + traded[1] > -rng.standard_exponential():
+                self._x, self._found = x, new
+
     def advance(self) -> tuple[Values, Stats]:
         assert self.hamiltonian is not None
         for _ in range(1 if self.tune else self.hamiltonian.repeats):
@@ -130,6 +139,9 @@ class ExtendedBlockRateGibbs(BlockRateGibbs):
                     self.rng, partial(self.density, z=self._z), self._x, self._found, self.tune
                 )
             self._move_accounts()
+            if self._z is None and self._places:
+                for _ in range(int(self.hamiltonian.steps / 5)):
+                    self._move_split()
         return self._current(), {"acceptance_rate": chance}
 
     def _current(self) -> Values:

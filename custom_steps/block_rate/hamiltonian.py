@@ -128,5 +128,5 @@ class Hamiltonian:
             batches = points[: self.watched, : count // 10 * 10].reshape(self.watched, -1, 10)
             # The share of the variance that the means of ten moves keep.
             kept = batches.mean(axis=2).var(axis=1) / np.maximum(batches.var(axis=(1, 2)), 1e-300)
-            self.repeats = int(np.clip(10 * kept.max() - 2.5, 1, _MOST_REPEATS))
+            self.repeats = int(np.clip(10 * kept.max() - 2.0, 1, _MOST_REPEATS))
         self._seen, self._window = [], 2 * self._window if self._window > _FIRST_WINDOW else 40

@@ -95,7 +95,7 @@ def _market_shift(problem: Problem) -> Any:
     multiplier = pm.Gamma("market_multiplier", 0.5, markets.rate)
     scale = multiplier * markets.scale
     covariance = InverseWishart("market_cov", nu=markets.nu, scale=scale, dims=_SQUARE)
-    zero = np.zeros(basis.shape[1])
+    zero = np.zeros((markets.size, basis.shape[1]))
     tastes = pm.MvNormal("market_tastes", zero, cov=covariance, dims=("market", "contrast"))
     pm.Deterministic("sigma_market", pt.sqrt((basis @ covariance * basis).sum(1)), dims="good")
     effects = pm.Deterministic("market_effect", tastes @ basis.T, dims=("market", "good"))
@@ -211,8 +211,10 @@ def _own_slopes(spec: Specification, problem: Problem, given: _Inputs) -> tuple[
     portions = (members * own.weights).sum(axis=1)
 
     dims = ("component", *_SQUARE)
-    covariances = InverseWishart("cluster_cov", nu=base.nu, scale=base.scale, dims=dims)
-    means = pm.MvNormal("cluster_mean", base.mean, cov=covariances / base.kappa, dims=dims[:2])
+    # Whole parameters, since PyTensor 2 fails on the gradient where dims alone give the batch.
+    nu, scale, zeros = (np.array([part] * count) for part in (base.nu, base.scale, base.mean))
+    covariances = InverseWishart("cluster_cov", nu=nu, scale=scale, dims=dims)
+    means = pm.MvNormal("cluster_mean", zeros, cov=covariances / base.kappa, dims=dims[:2])
     components = pt.concatenate([means[:, None], covariances], axis=1)
     pm.Deterministic("components", components, dims=("component", "moment", "contrast"))
     variances = pm.InverseGamma("slope_variance", *own.variance_prior, dims="coefficient_block")

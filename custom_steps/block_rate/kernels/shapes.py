@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import helmert
 
 from econzoo.custom_steps.block_rate.kernels.indifference import compiled
 
@@ -125,6 +126,27 @@ def in_levels(table: np.ndarray) -> np.ndarray:
     levels = table.copy()
     levels[:, ::2] = np.exp(table[:, ::2])
     return levels
+
+
+def trade_variance(shapes: Shapes, x: np.ndarray, change: float) -> tuple[np.ndarray, float] | None:
+    """Add ``change`` to log sigma_noise, and take as much variance from each component's taste.
+
+    Without a response to price the likelihood stays as it is. Returns the coordinates with the log
+    Jacobian of the move, or None if some component lacks that much. There must be no accounts.
+    """
+    count, table = shapes.bill_parts, in_levels(expand(shapes, x)[0])
+    noise, moved = table[0, 4] ** 2, x.copy()
+    added = noise * math.expm1(2.0 * change)
+    old = np.append(table[:-1, 2], table[-1, 4]) ** 2
+    new = old + np.append(np.full(count, -added), added)
+    if not new.min() > 0:
+        return None
+    growth = np.log(new / old) / 2
+    moved[1] = 0.5 * math.log((table[-1, 2] ** 2 - added) / (noise + added))
+    moved[count + 1 : 2 * count] *= math.exp(-growth[:-1].mean())
+    moved[2 * count : 3 * count - 1] += helmert(count) @ growth[:-1] / SHAPE_SDS[2]
+    moved[-1] += growth[-1] / ODD_SDS[2]
+    return moved, float(-2 * growth.sum() - (count - 1) * growth[:-1].mean())
 
 
 def bill_scales(tanh: np.ndarray, slopes: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from econzoo.custom_steps.block_rate.hamiltonian import Hamiltonian
 from econzoo.custom_steps.block_rate.kernels.budgets import build_budget
 from econzoo.custom_steps.block_rate.kernels.likelihood import LOGP, score
 from econzoo.custom_steps.block_rate.kernels.mixture import mixture_scores
+from econzoo.custom_steps.block_rate.kernels.shapes import Shapes, expand, in_levels, trade_variance
 from econzoo.data.simulators.block_rate import best_use
 from econzoo.data.tariff_table import TariffTable
 from econzoo.models.block_rate.specification import readings_of, response_of, use_of
@@ -140,6 +141,17 @@ def test_the_density_and_both_gradients_follow_the_models(options):
     gradient = model.compile_dlogp(mode="FAST_COMPILE")(point)
     expected = gradient @ np.concatenate([along[value.name].ravel() for value in model.value_vars])
     assert (ends[0] - ends[1]) / 2 == pytest.approx(expected, rel=1e-4)
+
+
+def test_trading_noise_for_taste_keeps_each_components_use_and_reports_its_jacobian():
+    shapes, x = Shapes(3, 0, 0.8, np.ones((2, 2))), np.random.default_rng(0).normal(0.3, 0.4, 11)
+    moved, log_jacobian = trade_variance(shapes, x, -0.4)
+    old, new = (in_levels(expand(shapes, point)[0]) for point in (x, moved))
+    np.testing.assert_allclose(new[:, [0, 1, 3]], old[:, [0, 1, 3]], atol=1e-12)
+    np.testing.assert_allclose(np.hypot(new[:, 2], new[:, 4]), np.hypot(old[:, 2], old[:, 4]))
+    np.testing.assert_allclose(trade_variance(shapes, moved, 0.4)[0], x)
+    slopes = [(trade_variance(shapes, x + h, -0.4)[0] - moved) / 1e-7 for h in 1e-7 * np.eye(11)]
+    assert np.linalg.slogdet(slopes)[1] == pytest.approx(log_jacobian, abs=1e-5)
 
 
 # 2. The joint distribution of parameters and data

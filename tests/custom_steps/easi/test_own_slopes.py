@@ -85,6 +85,19 @@ def test_each_conditional_follows_the_joint_density(options):
     assert np.ptp(gaps) < 1e-7
 
 
+def test_the_graph_has_a_gradient():
+    step, values, _ = settled(n=12, market="region")
+    model, point = step.model, step.to_point(values)
+    along = {v.name: 1e-7 * np.ones(point[v.name].shape) for v in model.continuous_value_vars}
+    logp = model.compile_logp(**PLAIN)
+    ends = [
+        logp(point | {name: point[name] + side * h for name, h in along.items()})
+        for side in (1, -1)
+    ]
+    slope = model.compile_dlogp(**PLAIN)(point).sum()
+    assert (ends[0] - ends[1]) / 2e-7 == pytest.approx(slope, rel=1e-4)
+
+
 def test_the_precision_is_the_curvature_where_the_system_is_linear():
     step, _, _ = settled(**EVERYTHING, max_clusters=3)
     chain = step.chain

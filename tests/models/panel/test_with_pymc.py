@@ -50,7 +50,9 @@ def test_plain_sampling_uses_the_fused_step(reference):
 
 def test_nuts_agrees(reference):
     with pytensor.config.change_flags(mode="FAST_RUN", linker="cvm"):
-        idata = sample(support.build(SIM, sampler="nuts"), 700, 300, chains=1, nuts_sampler="pymc")
+        # Nine effects and their covariance make a funnel, in whose neck longer steps stick.
+        options = {"chains": 1, "nuts_sampler": "pymc", "target_accept": 0.95}
+        idata = sample(support.build(SIM, sampler="nuts"), 700, 300, **options)
     assert "tree_depth" in idata.sample_stats
     assert_same_posterior(idata, reference, NAMES)
 
