@@ -123,7 +123,7 @@ class ExtendedBlockRateGibbs(BlockRateGibbs):
         self._z, self._found = z, self.density(self._x, z)
 
     def _move_split(self) -> None:
-        """Trade noise for taste. Near a price effect of zero, Hamiltonian moves stick in that ridge."""
+        """Trade noise for taste: near a price effect of zero, Hamiltonian moves stick there."""
         size, rng = self.density.size, self.rng
         change = 0.1 * 15 ** rng.random() * rng.standard_normal()
         if (traded := trade_variance(self.problem.shapes, self._x[size:], change)) is not None:
