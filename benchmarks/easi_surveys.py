@@ -82,7 +82,7 @@ def survey(name: str, table: pd.DataFrame, options: argparse.Namespace) -> None:
 
 
 def against_3sls(table: pd.DataFrame, reference_file: str) -> None:
-    """From the model nearest to three-stage least squares to the default, a change at a time."""
+    """From the model nearest to three-stage least squares to one normal, a change at a time."""
     shares = [f"s{good}" for good in CANADA]
     uncensored = table.copy()
     uncensored[shares] = table[shares].clip(lower=1e-9)
@@ -93,7 +93,6 @@ def against_3sls(table: pd.DataFrame, reference_file: str) -> None:
         "likelihood": (uncensored, normal | {"priors": wide}),
         "zeros": (table, normal | {"priors": wide}),
         "priors": (table, normal),
-        "mixture": (table, {}),
     }
     means, spreads = {}, {}
     theirs = {"degree": 5, "interactions": (), "reference": None}
