@@ -110,7 +110,7 @@ def time_product() -> float:
 def main(quick: bool) -> None:
     """Print the figures."""
     draws, tune = (40, 20) if quick else (1200, 400)
-    model, one = paper_size(), {"chains": 1, "cores": 1}
+    model, one = paper_size(slopes="common"), {"chains": 1, "cores": 1}
     harness.sample(model, 2, 2, **one)
     began = time.perf_counter()
     posterior = harness.sample(model, draws, tune, **one).posterior

@@ -123,7 +123,9 @@ def engel_panels(
         _money_axes(ax, money)
         ax.set_title(plain(good), fontsize="medium")
     figure = axes[0].figure
-    figure.supxlabel(_MONEY + "; points are the survey's means" * (bins is not None), size="medium")
+    figure.supxlabel(
+        _MONEY + "; points are the survey's adjusted means" * (bins is not None), size="medium"
+    )
     figure.supylabel("Budget share", size="medium")
     if curves.sizes["group"] > 1:
         names = axes[0].get_legend_handles_labels()

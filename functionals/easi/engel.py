@@ -166,8 +166,9 @@ def engel_curves(
 def binned_shares(idata: Sampled, bins: int = 12, *, group: Any = None) -> xr.Dataset:
     """The survey's own mean shares by real expenditure, to set beside the Engel curves.
 
-    Each household keeps its prices and demographics, so the two differ where those go with
-    expenditure.
+    The curves hold prices and demographics fixed, and in a survey those go with expenditure. So
+    each group's shares are first moved to the reference prices and its mean demographics, by a
+    linear regression with a level for each bin.
 
     Parameters
     ----------
@@ -188,12 +189,23 @@ def binned_shares(idata: Sampled, bins: int = 12, *, group: Any = None) -> xr.Da
     fitted = Fitted(idata)
     members, numbers, names = read_groups(fitted, "all" if group is None else group)
     real, cells, count = _real_spending(members), numbers * bins, numbers.max() + 1
+    shares = members.shares.copy()
+    relative = members.prices[:, :-1] - members.prices[:, -1:]
     for rows in (numbers == number for number in range(count)):
-        cells[rows] += quantile_groups(real[rows], members.weights[rows], bins)
+        weights, root = members.weights[rows], np.sqrt(members.weights[rows])[:, None]
+        places = quantile_groups(real[rows], weights, bins)
+        traits = members.traits[rows]
+        centred = np.c_[relative[rows], traits - weights @ traits / weights.sum()]
+        centred /= np.abs(np.c_[relative, members.traits]).max(axis=0) + 1e-300
+        slopes = np.linalg.lstsq(root * np.c_[np.eye(bins)[places], centred], root * shares[rows])[
+            0
+        ]
+        shares[rows] -= centred @ slopes[bins:]
+        cells[rows] += places
     totals = Groups(members, cells, None).totals(members.weights)
     totals.resize(count * bins, cells.size)
     with np.errstate(invalid="ignore"):
-        means = totals @ np.c_[real, members.shares] / totals.sum(axis=1)[:, None]
+        means = totals @ np.c_[real, shares] / totals.sum(axis=1)[:, None]
     means = means.reshape(count, bins, -1)
     money = fitted.settings["reference_expenditure"] * np.exp(means[..., 0])
     found = xr.Dataset(

@@ -153,9 +153,9 @@ def test_engel_curves_by_group_keep_their_members_tastes():
     np.testing.assert_allclose(found.sel(group="rent")[0], expected)
 
     axes = plots.easi.engel_panels(fitted()[1], group="cluster", bins=1, draws=5)
-    groups = easi.clusters(fitted()[1])
+    points = easi.binned_shares(fitted()[1], 1, group="cluster")["share"]
     assert [ax.get_title() for ax in axes] == list(survey().columns["shares"])
-    assert axes[2].lines[1].get_ydata()[0] == pytest.approx(float(groups["shares"][0, 2]))
+    assert axes[2].lines[1].get_ydata()[0] == pytest.approx(float(points[0, 0, 2]))
 
 
 def test_new_households_are_like_the_replicated_survey():

@@ -109,6 +109,18 @@ def test_weights_place_the_reference_household_as_repeated_rows_would():
         np.testing.assert_allclose(weighted[name].get_value(), repeated[name].get_value()[first])
 
 
+def test_binned_shares_leave_out_demographics_that_go_with_expenditure():
+    rng = np.random.default_rng(1)
+    size = np.log(TABLE["expenditure"]) + rng.normal(0, 0.3, 150)
+    table = TABLE.assign(
+        z1=size, good1=0.3 + 0.05 * (size - size.mean()) + rng.normal(0, 1e-4, 150)
+    )
+    table[GOODS[1:]] *= ((1 - table["good1"]) / table[GOODS[1:]].sum(axis=1)).to_numpy()[:, None]
+    idata = sample(build(table, errors="normal"), 2, 2, 1, compile_kwargs={**PLAIN})
+    points = functionals.easi.binned_shares(idata, 5)["share"].sel(good="good1")
+    np.testing.assert_allclose(points, 0.3, atol=1e-4 * z_limit(5))
+
+
 def test_weak_instruments_are_pointed_out():
     with pytest.warns(UserWarning, match="instruments are weak"):
         build(instruments="weight")
