@@ -28,8 +28,9 @@ def _chosen_goods(curves: Any, goods: str | Sequence[str] | None) -> list[str]:
 def _money_axes(ax: Axes, money: np.ndarray) -> None:
     ax.set_xscale("log")
     ax.set_ylim(0.0, 1.05 * ax.get_ylim()[1])
-    ticks = (1, 2, 5) if money[-1] > 6 * money[0] else (1, 1.5, 2, 3, 4, 5, 6, 8)
-    ax.xaxis.set_major_locator(LogLocator(subs=(1,) if money[-1] > 100 * money[0] else ticks))
+    choices = [(100, (1,)), (20, (1, 3)), (6, (1, 2, 5)), (0, (1, 1.5, 2, 3, 4, 5, 6, 8))]
+    ticks = next(subs for span, subs in choices if money[-1] > span * money[0])
+    ax.xaxis.set_major_locator(LogLocator(subs=ticks))
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
     ax.xaxis.set_minor_formatter(NullFormatter())
     ax.yaxis.set_major_formatter(PercentFormatter(1.0))
