@@ -23,7 +23,7 @@ _LOG_2, _FARTHEST = math.log(2.0), 21.0**2
 _ROUNDER = 1.5 * 2.0**52
 
 
-def _interpolate(function: Callable, degree: int) -> tuple[float, ...]:
+def interpolate(function: Callable, degree: int) -> tuple[float, ...]:
     """Coefficients, highest first, of a polynomial that follows ``function`` on [-1, 1]."""
     return tuple(Chebyshev.interpolate(function, degree).convert(kind=Polynomial).coef[::-1])
 
@@ -33,9 +33,9 @@ def _scaled_tail(u: np.ndarray) -> np.ndarray:
     return 0.5 * erfcx(z / math.sqrt(2)) * (z + 4)
 
 
-_POWER = _interpolate(lambda u: 2 ** (u / 2), 9)
+_POWER = interpolate(lambda u: 2 ** (u / 2), 9)
 # (z + 4) times the tail over exp(-z^2 / 2), in u = (z - 4) / (z + 4).
-_TAIL = _interpolate(_scaled_tail, 17)
+_TAIL = interpolate(_scaled_tail, 17)
 
 
 @intrinsic

@@ -191,15 +191,15 @@ def binned_shares(idata: Sampled, bins: int = 12, *, group: Any = None) -> xr.Da
     real, cells, count = _real_spending(members), numbers * bins, numbers.max() + 1
     shares = members.shares.copy()
     relative = members.prices[:, :-1] - members.prices[:, -1:]
+    scale = np.abs(np.c_[relative, members.traits]).max(axis=0) + 1e-300
     for rows in (numbers == number for number in range(count)):
         weights, root = members.weights[rows], np.sqrt(members.weights[rows])[:, None]
         places = quantile_groups(real[rows], weights, bins)
         traits = members.traits[rows]
         centred = np.c_[relative[rows], traits - weights @ traits / weights.sum()]
-        centred /= np.abs(np.c_[relative, members.traits]).max(axis=0) + 1e-300
-        slopes = np.linalg.lstsq(root * np.c_[np.eye(bins)[places], centred], root * shares[rows])[
-            0
-        ]
+        centred /= scale
+        design = np.c_[np.eye(bins)[places], centred]
+        slopes = np.linalg.lstsq(root * design, root * shares[rows])[0]
         shares[rows] -= centred @ slopes[bins:]
         cells[rows] += places
     totals = Groups(members, cells, None).totals(members.weights)

@@ -7,10 +7,8 @@ A whole fit takes half as long again with the library's functions.
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
 from econzoo.custom_steps.block_rate.kernels.choice import (
@@ -28,20 +26,15 @@ from econzoo.custom_steps.block_rate.kernels.likelihood import (
     new_states,
     weigh,
 )
+from econzoo.numerics.normal import interpolate
 
 _BATCH = 128  # households whose states fit in the first-level cache
 _SMALL = 1e-5  # below this density, in units of 1 / sigma_noise, the polynomials' error shows
 
-
-def _interpolate(function: Callable, degree: int) -> tuple[float, ...]:
-    """Coefficients, highest first, of a polynomial that follows ``function`` on [-1, 1]."""
-    return tuple(Chebyshev.interpolate(function, degree).convert(kind=Polynomial).coef[::-1])
-
-
 # exp(-z^2 / 32), in u = z^2 / 40.5 - 1 for z in [0, 9]: four squarings make it exp(-z^2 / 2).
-_EXP = _interpolate(lambda u: np.exp(-(u + 1) * 40.5 / 32), 15)
+_EXP = interpolate(lambda u: np.exp(-(u + 1) * 40.5 / 32), 15)
 # The normal tail over exp(-z^2 / 2), in u = (17 z - 36) / (9 z + 36), for z in [0, 9].
-_RATIO = _interpolate(lambda u: 0.5 * erfcx(36 * (1 + u) / (17 - 9 * u) / math.sqrt(2)), 15)
+_RATIO = interpolate(lambda u: 0.5 * erfcx(36 * (1 + u) / (17 - 9 * u) / math.sqrt(2)), 15)
 
 
 @inlined
