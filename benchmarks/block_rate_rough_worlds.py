@@ -1,7 +1,8 @@
 """`block_rate_demand` on bills from other models.
 
 Run ``python -m benchmarks.block_rate_rough_worlds [--quick] [world ...]``. Each world has 8,000
-bills, half of them after all prices rose by 15%, and a price elasticity of -0.3.
+bills and a price elasticity of -0.3. Unless it says otherwise, half follow a rise of 15% in all
+prices. The first ten data sets are also fitted with normal tastes, or with known thresholds.
 """
 
 import argparse
@@ -24,13 +25,15 @@ TARIFFS = {"old": OLD, "new": OLD.scale_prices(1.15)}
 World = Callable[[np.random.Generator, int], tuple[pd.DataFrame, dict[str, Any]]]
 
 
-def bills(rng: np.random.Generator, tastes: np.ndarray, each: int = 1) -> pd.DataFrame:
+def bills(
+    rng: np.random.Generator, tastes: np.ndarray, each: int = 1, tariffs: dict = TARIFFS
+) -> pd.DataFrame:
     """Use at these tastes, with ``each`` bills in a row from one account."""
     size = tastes.size
     income = np.repeat(rng.lognormal(np.log(6000), 0.4, size // each), each)
     members = np.repeat(rng.integers(1, 6, size // each), each)
-    tariff, use = np.resize(list(TARIFFS), size), np.empty(size)
-    for name, rates in TARIFFS.items():
+    tariff, use = np.resize(list(tariffs), size), np.empty(size)
+    for name, rates in tariffs.items():
         its = tariff == name
         use[its] = best_use(rates, income[its], (1 + 0.1 * members + tastes)[its], PRICE, INCOME)
     columns = {"income": income, "members": members, "tariff": tariff}
@@ -78,8 +81,61 @@ def accounts(
     return _away(rng, bills(rng, tastes, each), 0.02), {"account": "account"}
 
 
+def lasting_noise(
+    rng: np.random.Generator, size: int, tariffs: dict = TARIFFS
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Eight bills an account, which keeps a gap between the use it chooses and what it uses."""
+    tastes = np.repeat(0.4 * _skewed(rng, size // 8), 8) + rng.laplace(0, 0.08, size)
+    table = bills(rng, tastes, 8, tariffs)
+    table["use"] *= np.repeat(rng.lognormal(0, 0.3, size // 8), 8)
+    return _away(rng, table, 0.02), {"account": "account", "tariffs": tariffs}
+
+
+def one_tariff(rng: np.random.Generator, size: int) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The same lasting noise with no change of price: only a wide interval is right."""
+    return lasting_noise(rng, size, {"old": OLD})
+
+
+def misplaced_thresholds(
+    rng: np.random.Generator, size: int
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Each account misjudges its thresholds by about 50%; the tiers rise by 0, 20 and 30%."""
+    tariffs = {"old": OLD, "new": data.Tariff([2.0, 3.6, 5.85], OLD.thresholds, OLD.fixed_charge)}
+    errors = np.repeat(rng.normal(0, 0.5, size // 8), 8)
+    tastes = np.repeat(rng.normal(0, 0.5, size // 8), 8) + rng.normal(0, 0.15, size)
+    # Thresholds that seem too high by a factor act as a taste that is too low by it.
+    table = bills(rng, tastes - errors, 8, tariffs)
+    table["use"] *= np.exp(errors)
+    return table, {"account": "account", "tariffs": tariffs}
+
+
+def budgets(rng: np.random.Generator, size: int) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """A free first block, a threshold that follows the lot, and bills of unequal length."""
+    lot, rise = rng.choice(np.geomspace(0.4, 2.5, 25), size), np.resize([1.0, 1.15], size)
+    table = pd.DataFrame({"lot": lot, "budget": 12 + 10 * lot, "low": 3 * rise, "high": 4.5 * rise})
+    table = table.assign(income=rng.lognormal(np.log(6000), 0.4, size), use=0.0)
+    tastes = 1.3 + 0.4 * np.log(lot) + 0.45 * _skewed(rng, size)
+    for (budget, low, high), its in table.groupby(["budget", "low", "high"]).indices.items():
+        rates = data.Tariff([1e-30, low, high], [6, budget], 15)
+        income = table["income"].to_numpy()[its]
+        table.loc[its, "use"] = best_use(rates, income, tastes[its], PRICE, INCOME)
+    table["use"] *= rng.lognormal(0, 0.2, size)
+    table = _away(rng, table, 0.02).assign(months=rng.uniform(0.8, 2.2, size))
+    table["use"] *= table["months"]
+    return table, {
+        "formula": "use ~ log(lot)",
+        "tariffs": data.ColumnTariff([0, "low", "high"], [6, "budget"], 15),
+        "tariff": None,
+        "period": "months",
+    }
+
+
 WORLDS: dict[str, World] = {
-    world.__name__: world for world in (low_readings, skewed, heavy_tails, whole_units, accounts)
+    world.__name__: world
+    for world in (
+        *(low_readings, skewed, heavy_tails, whole_units, budgets),
+        *(accounts, lasting_noise, misplaced_thresholds, one_tariff),
+    )
 }
 
 
@@ -121,16 +177,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("worlds", nargs="*", help=f"any of {', '.join(WORLDS)}, normal")
     parser.add_argument("--quick", action="store_true", help="a small run, to see that it works")
+    parser.add_argument("--data-sets", type=int, default=40, help="how many of each world")
     options = parser.parse_args()
-    replications, draws = (4, 200) if options.quick else (40, 300)
+    replications, draws = (4, 200) if options.quick else (options.data_sets, 300)
     for name in options.worlds or [*WORLDS, "normal"]:
         if name == "normal":
             twenty_tariffs(replications, draws)
             continue
         drawn = [WORLDS[name](np.random.default_rng(seed), BILLS) for seed in range(replications)]
-        for tastes, some in (("mixture", drawn), ("normal", drawn[: replications // 4])):
-            found = [elasticity(table, draws, 1, **given, tastes=tastes) for table, given in some]
-            show(f"{name}: {tastes}", [each - PRICE for each in found])
+        narrower = {"thresholds": "known"} if "account" in drawn[0][1] else {"tastes": "normal"}
+        for change, some in (({}, drawn), (narrower, drawn[:10])):
+            found = [elasticity(table, draws, 1, **given | change) for table, given in some]
+            show(f"{name}: {change or 'default'}", [each - PRICE for each in found])
 
 
 if __name__ == "__main__":

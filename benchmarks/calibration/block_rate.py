@@ -21,6 +21,7 @@ LOGLINEAR = models.BlockRatePriors(
     price_sd=0.15,
     income_mean=0.4,
     income_sd=0.3,
+    tier_sd=0.15,
     level_mean=3.4,
     level_sd=0.3,
     beta_sd=0.1,
@@ -177,7 +178,7 @@ def spread_ratio(values: dict[str, Any], simulated: Simulation) -> dict[str, np.
 
 
 MAIN = ["price_elasticity", "beta", "sigma_taste", "sigma_noise"]
-ACCOUNTS = ["sigma_account", "account_taste"]
+ACCOUNTS = ["tier_elasticity", "sigma_account", "account_taste"]
 CASES = [
     Case.with_options(
         name, simulate_extended, build_extended, derive=spread_ratio, draws=200, tune=100, **options

@@ -10,7 +10,7 @@ from econzoo.custom_steps.block_rate.gibbs import BlockRateGibbs, coefficients_o
 from econzoo.custom_steps.block_rate.hamiltonian import Hamiltonian, climb, curvature_root
 from econzoo.custom_steps.block_rate.kernels.shapes import expand, in_levels, trade_variance
 from econzoo.custom_steps.block_rate.marginal import Evaluation, Marginal
-from econzoo.custom_steps.block_rate.problem import ExtendedProblem, effect_names
+from econzoo.custom_steps.block_rate.problem import ExtendedProblem, effect_names, tier_name
 from econzoo.custom_steps.hooks.base import Stats
 from econzoo.custom_steps.hooks.fused import Values
 
@@ -55,11 +55,12 @@ class ExtendedBlockRateGibbs(BlockRateGibbs):
         problem, rng, size = self.problem, self.rng, self.density.size
         x, regressors = 0.7 * rng.standard_normal(self._widest.size), self.density.regressors
         x[0] = -rng.uniform(0.05, 0.6) * problem.prior_sd[0] + min(problem.prior_mean[0], 0.0)
-        left, others, sd = problem.y - x[0] * regressors[:, 0], regressors[:, 1:], problem.y.std()
-        prior = (sd / problem.prior_sd[1:]) ** 2
+        x[1:size], free = 0.0, slice(1, problem.centre.size)
+        left, others, sd = problem.y - x[0] * regressors[:, 0], regressors[:, free], problem.y.std()
+        prior = (sd / problem.prior_sd[free]) ** 2
         normal = others.T @ others + np.diag(prior)
-        x[1:size] = np.linalg.solve(normal, left @ others + prior * problem.prior_mean[1:])
-        spread = max((left - others @ x[1:size]).std(), 0.05 * sd)
+        x[free] = np.linalg.solve(normal, left @ others + prior * problem.prior_mean[free])
+        spread = max((left - others @ x[free]).std(), 0.05 * sd)
         x[size : size + 2] = np.log(spread), rng.uniform(0.0, 1.2)
         if problem.accounts is not None:
             x[[size, size + 2]] = np.log(0.7 * spread)
@@ -96,7 +97,10 @@ class ExtendedBlockRateGibbs(BlockRateGibbs):
             share = values["account_share"]
         own = taste * np.sqrt(1 - share)
         sds = [np.hypot(own, noise), own / noise, *([taste * np.sqrt(share)] if share else [])]
-        parts = [[values[name] for name in self._names], values["beta_centred"], np.log(sds)]
+        effects, tier = [values[name] for name in self._names], []
+        if self.problem.blur is not None:
+            tier = [values[tier_name(self.problem.linear)] - effects[0]]
+        parts = [effects, values["beta_centred"], tier, np.log(sds)]
         self._x = np.concatenate([*parts, *(np.ravel(values[name]) for name in self._places)])
         self._z = None
         if self.problem.accounts is not None:
@@ -131,6 +135,19 @@ class ExtendedBlockRateGibbs(BlockRateGibbs):
             if new.value - self._found.value + traded[1] > -rng.standard_exponential():
                 self._x, self._found = x, new
 
+    def _move_price(self) -> None:
+        """Propose the price effect from its prior given the tier effect: exact on one tariff."""
+        both, x = [0, self.density.size - 1], self._x.copy()
+        tier, (sd, tier_sd) = x[both].sum(), self.problem.prior_sd[both]
+        share = sd**2 / (sd**2 + tier_sd**2)
+        centre = share * tier + (1 - share) * self.problem.prior_mean[0]
+        spread, score = tier_sd * share**0.5, self.rng.standard_normal()
+        x[both] = centre + spread * score, tier - centre - spread * score
+        new = self.density(x, self._z)
+        proposal = 0.5 * (score**2 - ((self._x[0] - centre) / spread) ** 2)
+        if new.value - self._found.value + proposal > -self.rng.standard_exponential():
+            self._x, self._found = x, new
+
     def advance(self) -> tuple[Values, Stats]:
         assert self.hamiltonian is not None
         for _ in range(1 if self.tune else self.hamiltonian.repeats):
@@ -142,23 +159,27 @@ class ExtendedBlockRateGibbs(BlockRateGibbs):
             if self._z is None and self._places:
                 for _ in range(int(self.hamiltonian.steps / 5)):
                     self._move_split()
+        if self.problem.blur is not None:
+            with np.errstate(all="ignore"):
+                self._move_price()
         return self._current(), {"acceptance_rate": chance}
 
     def _current(self) -> Values:
         problem, x, size = self.problem, self._x, self.density.size
         table = in_levels(expand(problem.shapes, x[size:])[0])
-        noise, (bills, accounts) = (
-            np.exp(x[size]) / np.hypot(1, np.exp(x[size + 1])),
-            problem.shapes[:2],
-        )
+        bills, accounts = problem.shapes[:2]
+        coefficients = x[: problem.centre.size]
+        noise = np.exp(x[size]) / np.hypot(1, np.exp(x[size + 1]))
         values: Values = dict(zip(self._names, x, strict=False))
         values |= {name: x[place] for name, place in self._places.items()}
         values |= {
-            "beta_centred": x[problem.n_effects : size],
-            "beta": coefficients_of_terms(problem, x[:size]),
+            "beta_centred": coefficients[problem.n_effects :],
+            "beta": coefficients_of_terms(problem, coefficients),
             "sigma_taste": noise * np.exp(x[size + 1]),
             "sigma_noise": noise,
         }
+        if problem.blur is not None:
+            values[tier_name(problem.linear)] = x[0] + x[size - 1]
         if bills > 1:
             values["taste_shape"], order = _by_mean(values["taste_shape"])
             values["taste_components"] = table[[*order, bills]]
@@ -167,7 +188,8 @@ class ExtendedBlockRateGibbs(BlockRateGibbs):
             values["account_shape"], order = _by_mean(values["account_shape"])
             values["account_components"] = table[-accounts:][order, :3]
         if self._z is not None:
-            (centre, sd, _), account = self.density.frame(x), np.exp(x[size + 2])
+            centre, sd, _ = self.density.frame(x)
+            account = np.exp(x[size + 2])
             values["sigma_taste"] = np.hypot(values["sigma_taste"], account)
             values |= {"sigma_account": account, "account_taste": centre + sd * self._z}
             values["account_share"] = (account / values["sigma_taste"]) ** 2

@@ -1,8 +1,9 @@
 """The posterior of the extended model, with each bill's taste and component integrated out.
 
-A point x holds the price effect, any income effect, the centred coefficients, and then the
-coordinates of ``kernels.shapes``. Accounts' tastes are held as z, their standard scores under a
-normal approximation to their conditional, so that they follow as x moves.
+A point x holds the price effect, any income effect, the centred coefficients, any tier effect less
+the price effect, and then the coordinates of ``kernels.shapes``. Accounts' tastes are held as z,
+their standard scores under a normal approximation to their conditional, so that they follow as x
+moves.
 """
 
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+from econzoo.custom_steps.block_rate.blurred import price_gap, schedule, usual_use
 from econzoo.custom_steps.block_rate.kernels.budgets import FREE_FIRST, INCOME, LIMIT, PRICE
 from econzoo.custom_steps.block_rate.kernels.mixture import mixture_scores
 from econzoo.custom_steps.block_rate.kernels.shapes import (
@@ -57,11 +59,16 @@ class Marginal:
     """
 
     def __init__(self, problem: ExtendedProblem) -> None:
-        self.problem, self.size = problem, problem.centre.size
+        self.problem, self.size = problem, problem.prior_mean.size
         effects, codes = problem.n_effects, problem.accounts
         terms = np.c_[np.zeros((len(problem.y), effects)), problem.design] - problem.centre
         self.regressors = terms.copy()
         self.regressors[:, :effects] += _smooth_lines(problem, 0.3 * problem.y.std())[:, :effects]
+        if problem.blur is not None:
+            self._tariffs = schedule(problem.budget, problem.linear)
+            gap = price_gap(problem.blur, self._tariffs, problem.y, 0.0)[0]
+            terms = np.c_[terms, terms[:, 0]]
+            self.regressors = np.c_[self.regressors, self.regressors[:, 0] - gap]
         self._budget, self._readings, self._terms = problem.budget, problem.readings, terms
         self._counts = self._ones = np.ones(len(terms))
         if codes is not None:
@@ -100,12 +107,31 @@ class Marginal:
     ) -> tuple:
         """The bills' scores, and the gradients in the coefficients and in the table."""
         problem, effects = self.problem, self.problem.n_effects
-        mean, b = self._terms @ x[: self.size] + shift, x[1] if effects == 2 else 0.0
-        given = (self._readings, mean, scale, self._counts, x[0], b, in_levels(table))
-        each, by_effects, by_table = mixture_scores(self._budget, problem.linear, *given)
-        by_coefficients = (self._counts * each[1]) @ self._terms
+        mean = self._terms @ x[: self.size] + shift
+        a, b = x[0], x[1] if effects == 2 else 0.0
+        if problem.blur is None:
+            each, by_effects, by_table = self._scores(mean, scale, a, b, table)
+            by_coefficients = (self._counts * each[1]) @ self._terms
+        else:
+            rest = -x[self.size - 1]
+            use = usual_use(problem.blur, self._budget, mean, a - rest, b)
+            gap, by_use, by_a = price_gap(problem.blur, self._tariffs, use, a)
+            each, by_effects, by_table = self._scores(mean + rest * gap, scale, a - rest, b, table)
+            through_use = rest * by_use * each[1]
+            by_effects[0] += through_use.sum() * problem.blur.centre
+            by_effects[1] += through_use @ self._budget[:, 0, INCOME]
+            by_coefficients = (each[1] + through_use) @ self._terms
+            by_coefficients[0] += rest * each[1] @ by_a
+            by_coefficients[-1] += by_effects[0] - each[1] @ gap
+            each[1] += through_use
         by_coefficients[:effects] += by_effects[:effects]
         return each, by_coefficients, by_table
+
+    def _scores(
+        self, mean: np.ndarray, scale: np.ndarray, a: float, b: float, table: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        given = (self._readings, mean, scale, self._counts, a, b, in_levels(table))
+        return mixture_scores(self._budget, self.problem.linear, *given)
 
     def __call__(self, x: np.ndarray, z: np.ndarray | None = None) -> Evaluation:
         problem, size = self.problem, self.size

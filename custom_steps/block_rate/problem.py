@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from econzoo.custom_steps.block_rate.blurred import Blur
 from econzoo.custom_steps.block_rate.kernels.shapes import Shapes
 
 
@@ -29,7 +30,10 @@ class Problem(NamedTuple):
 
 
 class ExtendedProblem(NamedTuple):
-    """The same for the exact method with any of what the paper lacks."""
+    """The same for the exact method with any of what the paper lacks.
+
+    With a ``blur``, the priors end with that of the tier effect less the price effect.
+    """
 
     budget: np.ndarray
     linear: bool
@@ -43,6 +47,7 @@ class ExtendedProblem(NamedTuple):
     prior_mean: np.ndarray
     prior_sd: np.ndarray
     shapes: Shapes
+    blur: Blur | None
 
     @property
     def n_effects(self) -> int:
@@ -54,3 +59,8 @@ def effect_names(linear: bool) -> tuple[str, str]:
     """The names of the price effect and the income effect."""
     kind = "slope" if linear else "elasticity"
     return f"price_{kind}", f"income_{kind}"
+
+
+def tier_name(linear: bool) -> str:
+    """The name of the response to the steps between tiers."""
+    return "tier_slope" if linear else "tier_elasticity"

@@ -88,7 +88,7 @@ def overall_elasticity(
     out = np.empty(fit.shape)
     for at, draw in fit.draws(np.random.default_rng(0), "Overall elasticity", progressbar):
         cheaper, dearer = (
-            homes.periods @ expected_use(each, fit.linear, *draw) for each in budgets
+            homes.periods @ expected_use(each, fit.linear, *draw.under(each)) for each in budgets
         )
         out[at] = np.log(dearer / cheaper) / (2 * _STEP)
     return fit.label(out, "overall_elasticity")

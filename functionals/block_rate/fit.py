@@ -14,37 +14,44 @@ from econzoo.data.arguments import Seed, check_choice
 from econzoo.data.labels import places_among
 from econzoo.data.stored import Sampled
 from econzoo.functionals.block_rate import stored
+from econzoo.functionals.block_rate.response import Response
 from econzoo.functionals.progress import when_slow
 from econzoo.functionals.results import Result, read_result
 from econzoo.models.block_rate.behaviour import (
     METHODS,
+    Blur,
     bill_scales,
     build_budget,
     choose,
     draw_components,
     effect_names,
     infer,
+    tier_name,
+    usual_use,
 )
 from econzoo.models.block_rate.households import Households, check_income
 from econzoo.models.block_rate.specification import readings_of
 
 
 class Draw(NamedTuple):
-    """One draw as the kernels take it: each bill's mean and scale, the effects, the components."""
+    """One draw: each bill's mean taste and scale, its response to tariffs, and the components."""
 
     mean: np.ndarray
     scale: np.ndarray
-    a: float
-    b: float
+    response: Response
     table: np.ndarray
+
+    def under(self, budget: np.ndarray) -> tuple[Any, ...]:
+        """The draw as the kernels take it, for these budgets."""
+        mean = self.mean + self.response.shift(budget)
+        return mean, self.scale, self.response.tier, self.response.income, self.table
 
 
 class Tastes(NamedTuple):
-    """Each bill's taste and noise in the draw at a position, and that draw's effects."""
+    """Each bill's taste and noise in the draw at a position, and that draw's response."""
 
     at: Any
-    a: float
-    b: float
+    response: Response
     tastes: np.ndarray
     noise: np.ndarray
 
@@ -73,11 +80,29 @@ class Fit:
         return self.result.posterior.sizes["chain"], self.result.posterior.sizes["draw"]
 
     @cached_property
+    def _blur(self) -> Blur | None:
+        if (saved := self.result.settings.get("blur")) is None:
+            return None
+        return Blur(np.array(saved[0]), *saved[1:])
+
+    @cached_property
+    def _budget(self) -> np.ndarray:
+        return self.budget(self.homes)
+
+    @cached_property
     def _values(self) -> dict[str, np.ndarray]:
         settings, homes = self.result.settings, self.homes
         names = [*effect_names(self.linear)[: 1 + (settings["income"] is not None)]]
         names += ["beta", "sigma_taste", "sigma_noise"]
         names += ["sigma_account", "account_taste"] * (homes.accounts is not None)
+        if self._blur is not None and (tier := tier_name(self.linear)) not in self.result:
+            warnings.warn(
+                f"This result has no draws of {tier!r}, so thresholds are taken as known. If "
+                "pm.sample was given var_names, add it there.",
+                stacklevel=2,
+            )
+        elif self._blur is not None:
+            names += [tier]
         if settings.get("tastes") == "mixture" and "taste_components" not in self.result:
             warnings.warn(
                 "This result has no draws of 'taste_components', so tastes are taken as normal. "
@@ -108,7 +133,12 @@ class Fit:
             if "account_spread" in values:
                 logs = bill_scales(np.tanh(tastes / (2 * sigma)), values["account_spread"])
                 scale = np.exp(logs)[codes]
-        return Draw(mean, scale, a, b, np.array(table, order="C"))
+        tier, use = float(values.get(tier_name(self.linear), a)), mean
+        if self._blur is not None:
+            mean = mean + (a - tier) * self._blur.centre
+            use = usual_use(self._blur, self._budget, mean, tier, b)
+        response = Response(a, b, tier, self.linear, self._blur, use)
+        return Draw(mean, scale, response, np.array(table, order="C"))
 
     def draws(
         self, rng: np.random.Generator, task: str, progressbar: bool
@@ -123,11 +153,12 @@ class Fit:
         if self.seen:
             meter = (self.homes.periods, settings.get("rounding"), self.linear)
             readings = readings_of(stored.observed_response(self.result), *meter)
-        return self.budget(self.homes), METHODS[settings["method"]], self.linear, readings
+        return self._budget, METHODS[settings["method"]], self.linear, readings
 
     def infer(self, rng: np.random.Generator, draw: Draw) -> tuple[np.ndarray, ...]:
         """Tastes, noise, components and the states' probabilities, under the fitted tariffs."""
-        return infer(rng, *self._given, *draw)
+        tastes, *rest = infer(rng, *self._given, *draw.under(self._budget))
+        return tastes - draw.response.shift(self._budget), *rest
 
     def tastes(
         self, seed: Seed, task: str, progressbar: bool, own_noise: bool = True
@@ -147,11 +178,13 @@ class Fit:
                 tastes = rng.normal(draw.mean + own[1], own[2])
             if not (self.seen and own_noise):
                 noise = noises.normal(own[3], own[4])
-            yield Tastes(at, draw.a, draw.b, tastes, noise)
+            yield Tastes(at, draw.response, tastes, noise)
 
     def use(self, budget: np.ndarray, drawn: Tastes) -> np.ndarray:
         """The use on each bill, noise included."""
-        y = choose(budget, self.linear, drawn.a, drawn.b, drawn.tastes) + drawn.noise
+        response = drawn.response
+        tastes = drawn.tastes + response.shift(budget)
+        y = choose(budget, self.linear, response.tier, response.income, tastes) + drawn.noise
         return self.homes.periods * (np.maximum(y, 0.0) if self.linear else np.exp(y))
 
     def units(self, by: str) -> pd.Index:

@@ -121,14 +121,15 @@ def equivalent_variation(
     if share_of_income and not has_income:
         raise ValueError("This model has no incomes: give share_of_income=False.")
     gain = np.empty((*fit.shape, len(fit.units(by))))
-    for at, a, b, tastes, _ in fit.tastes(random_seed, "Equivalent variation", progressbar):
+    for at, response, drawn, _ in fit.tastes(random_seed, "Equivalent variation", progressbar):
+        tastes = response.informed(drawn)
         each, _quantity = evaluate(
             (before.tariffs, before.rows),
             (after.tariffs, after.rows),
             income=before.income,
             scale=tastes if fit.linear else np.exp(tastes),
-            price_effect=a,
-            income_effect=b,
+            price_effect=response.price,
+            income_effect=response.income,
             linear=fit.linear,
         )
         gain[at] = fit.add_up(each * before.periods, by)

@@ -1,14 +1,22 @@
 """What the fitted model says that households do: the kernels, for use after sampling."""
 
+from econzoo.custom_steps.block_rate.blurred import (
+    Blur,
+    price_gap,
+    schedule,
+    smooth_price,
+    usual_use,
+)
 from econzoo.custom_steps.block_rate.kernels.budgets import build_budget
 from econzoo.custom_steps.block_rate.kernels.households import choose, expected_use, infer
 from econzoo.custom_steps.block_rate.kernels.shapes import bill_scales
-from econzoo.custom_steps.block_rate.problem import effect_names
+from econzoo.custom_steps.block_rate.problem import effect_names, tier_name
 from econzoo.models.block_rate.graph import METHODS
 from econzoo.models.block_rate.operations import draw_components
 
 __all__ = [
     "METHODS",
+    "Blur",
     "bill_scales",
     "build_budget",
     "choose",
@@ -16,4 +24,9 @@ __all__ = [
     "effect_names",
     "expected_use",
     "infer",
+    "price_gap",
+    "schedule",
+    "smooth_price",
+    "tier_name",
+    "usual_use",
 ]

@@ -30,6 +30,7 @@ from econzoo.models.block_rate.specification import (
     Options,
     Specification,
     Tastes,
+    Thresholds,
     readings_of,
     specify,
 )
@@ -47,6 +48,7 @@ def block_rate_demand(
     period: Hashable | None = None,
     rounding: float | None = None,
     tastes: Tastes | None = None,
+    thresholds: Thresholds | None = None,
     method: Method = "exact",
     demand: Demand = "loglinear",
     priors: BlockRatePriors | Literal["paper"] | None = None,
@@ -83,6 +85,11 @@ def block_rate_demand(
         By default a mixture of normals, with a small share of odd readings. The paper's normal
         tastes take any skewness for a response to price; they are the default only for the
         paper's methods and priors.
+    thresholds : {"blurred", "known"}, optional
+        With ``account`` the default is ``"blurred"``: customers may respond to a change of tariff
+        without bunching at its thresholds, so the price effect comes from differences between
+        tariffs alone. ``"known"``, the only choice without accounts, takes a lack of bunching
+        for a lack of response.
     method : {"exact", "duality", "naive"}
         Utility maximisation over all blocks and kinks; the approximation of Miyawaki and Omori
         (2007); or a regression on the observed block. The last two are biased.
@@ -97,9 +104,10 @@ def block_rate_demand(
     -------
     pymc.Model
         With ``price_elasticity``, ``income_elasticity``, ``beta`` (term), ``sigma_taste`` and
-        ``sigma_noise``; with accounts, ``sigma_account`` and ``account_taste``; with the mixture,
-        ``odd_share``. The naive regression has no ``sigma_taste``. The observed ``y`` is the log
-        of use in one billing period, or that use under linear demand.
+        ``sigma_noise``; with accounts, ``sigma_account`` and ``account_taste``; with blurred
+        thresholds, ``tier_elasticity``; with the mixture, ``odd_share``. The naive regression has
+        no ``sigma_taste``. The observed ``y`` is the log of use in one billing period, or that
+        use under linear demand.
 
     Examples
     --------
@@ -115,7 +123,9 @@ def block_rate_demand(
     chosen = resolve_priors(priors, BlockRatePriors)
     if tastes is None:
         tastes = "mixture" if method == "exact" and not chosen.conjugate else "normal"
-    options = Options(method, demand, tastes, rounding)
+    if thresholds is None:
+        thresholds = "known" if account is None else "blurred"
+    options = Options(method, demand, tastes, thresholds, rounding)
     check_choice("sampler", sampler, SAMPLERS)
     if sampler == "paper" and method != "duality":
         raise ValueError(
@@ -154,12 +164,16 @@ def _problem(spec: Specification, priors: Hyperparameters) -> Problem | Extended
         "prior_mean": priors.mean,
         "prior_sd": priors.sd,
     }
+    if priors.blur is not None:
+        shared["prior_mean"] = np.append(priors.mean, 0.0)
+        shared["prior_sd"] = np.append(priors.sd, priors.tier_sd)
     if spec.extensions:
         return ExtendedProblem(
             budget=budget,
             readings=readings_of(spec.y, homes.periods, spec.options.rounding, spec.linear),
             accounts=homes.accounts,
             shapes=choose_shapes(spec, priors),
+            blur=priors.blur,
             **shared,
         )
     return Problem(

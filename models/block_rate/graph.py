@@ -13,7 +13,7 @@ from econzoo.custom_steps.block_rate.kernels.likelihood import LOGP
 from econzoo.custom_steps.block_rate.problem import effect_names
 from econzoo.custom_steps.hooks.pointwise import pointwise
 from econzoo.models.block_rate.operations import Budget, DrawUse, Scores, Separability
-from econzoo.models.block_rate.priors import Hyperparameters, choose_shapes
+from econzoo.models.block_rate.priors import Hyperparameters
 from econzoo.models.block_rate.specification import Specification
 from econzoo.models.block_rate.tastes import INTERNAL, observe_bills
 from econzoo.models.common import new_model, stamp
@@ -168,7 +168,7 @@ def build_graph(spec: Specification, priors: Hyperparameters, with_latent: bool)
         inputs = budget, mean, a, b, taste, noise
         observed = {"observed": spec.y, "dims": "household"}
         if spec.extensions:
-            observe_bills(spec, choose_shapes(spec, priors), budget, mean, (a, b, taste, noise))
+            observe_bills(spec, priors, budget, mean, (a, b, taste, noise))
         elif method == NAIVE:
             block = pm.Data("observed_block", spec.observed_block, dims="household")
             pm.Normal("y", _demand(budget, block, a, b) + mean, noise, **observed)
@@ -198,6 +198,7 @@ def build_graph(spec: Specification, priors: Hyperparameters, with_latent: bool)
             linear=linear,
             internal=["beta_centred", *INTERNAL],
             tastes=spec.options.tastes,
+            blur=priors.blur,
             rounding=spec.options.rounding,
             tariff_entries=None if homes.rows is homes.groups else homes.entries,
             **spec.columns,

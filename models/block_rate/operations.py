@@ -156,10 +156,8 @@ class MixtureLogp(_MixtureOp):
         return self.scores(np.ones(len(inputs[0])), *inputs)[0][0]
 
     def cotangents(self, inputs: list[Any], output: Any, cotangent: Any) -> list[Any]:
-        flat, size = (
-            _MixtureGradient(self.linear, self.rounding)(cotangent, *inputs),
-            output.shape[0],
-        )
+        flat = _MixtureGradient(self.linear, self.rounding)(cotangent, *inputs)
+        size = output.shape[0]
         parts = [flat[:size], flat[size : 2 * size], flat[2 * size : 2 * size + 2]]
         parts.append(flat[2 * size + 2 :].reshape(inputs[-1].shape))
         return super().cotangents(inputs[:3], output, cotangent) + parts

@@ -70,11 +70,13 @@ def _identification(spec: Specification) -> str | None:
         )
     if precision * by_prices.var() < _VAGUE_ELASTICITY**-2:
         basis = "the prior and on the shape of tastes"
-        if homes.accounts is not None:
+        if spec.options.thresholds == "blurred":
+            basis = "the prior"
+        elif homes.accounts is not None:
             basis = (
                 "whether accounts' use piles up at the thresholds: where it does not, a narrow "
                 "interval about zero shows no bunching, which is not the same as no response. "
-                "Without account= the interval does not lean on that"
+                'Under thresholds="blurred" the interval does not lean on that'
             )
         return (
             "The tariffs vary too little between households, given the formula's terms, to "

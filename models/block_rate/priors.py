@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from econzoo.custom_steps.block_rate.blurred import Blur, typical_schedule
+from econzoo.custom_steps.block_rate.kernels.budgets import build_budget
 from econzoo.custom_steps.block_rate.kernels.shapes import Shapes
 from econzoo.data.arguments import check_flag
 from econzoo.models.block_rate.specification import Specification
 from econzoo.models.common import check_positive
 
-_ELASTICITY_SD = 1.5
+_ELASTICITY_SD, _TIER_SD = 1.5, 0.75
 _WIDE = 2.5  # standard deviations of the response
 _PAPER_SD, _PAPER_INVERSE_GAMMA = 10.0, 0.01
 
@@ -26,6 +28,9 @@ class BlockRatePriors:
     price_mean, price_sd, income_mean, income_sd : float
         Normal priors on the two elasticities, or slopes. The default sd is that of an
         elasticity of 1.5, at the mean price, income and use if demand is linear.
+    tier_sd : float
+        With blurred thresholds, the sd of a normal prior on the tier effect, about the price
+        effect. The default is that of an elasticity of 0.75.
     level_mean, level_sd : float
         A normal prior on y at the average price, income and terms, which takes the place of
         one on the intercept. By default, the mean of y and 2.5 times its sd.
@@ -35,7 +40,8 @@ class BlockRatePriors:
         the terms' units and origins.
     taste_median, noise_median, sigma_log_sd : float
         Log-normal priors on ``sigma_taste`` and ``sigma_noise``. The default medians are half
-        the sd of y. The size of odd readings is scaled by twice ``taste_median``.
+        the sd of y. The size of odd readings is scaled by twice ``taste_median``, and
+        blurred thresholds are smoothed over about ``taste_median``.
     conjugate : bool
         Use the priors of :meth:`paper` in place of all the above.
     """
@@ -44,6 +50,7 @@ class BlockRatePriors:
     price_sd: float | None = None
     income_mean: float = 0.0
     income_sd: float | None = None
+    tier_sd: float | None = None
     level_mean: float | None = None
     level_sd: float | None = None
     beta_sd: float | None = None
@@ -87,6 +94,8 @@ class Hyperparameters(NamedTuple):
     sd: np.ndarray
     conjugate: bool
     sigma: np.ndarray  # for taste and noise: (log median, log sd) or (shape, scale)
+    tier_sd: float = 0.0
+    blur: Blur | None = None
 
 
 def _uncorrelated_basis(design: np.ndarray, is_level: np.ndarray) -> np.ndarray:
@@ -133,7 +142,10 @@ def scale_priors(priors: BlockRatePriors, spec: Specification) -> Hyperparameter
     ]
     medians = [given(m, y.std() / 2) for m in (priors.taste_median, priors.noise_median)]
     level = spec.constant * given(priors.level_mean, y.mean())
-    effects = slice(spec.n_effects)
+    effects, blur = slice(spec.n_effects), None
+    if spec.options.thresholds == "blurred":
+        budget = build_budget(homes.tariffs, homes.rows, income, spec.linear)
+        blur = Blur(typical_schedule(budget, spec.linear), float(point[0]), medians[0])
     return Hyperparameters(
         basis=basis,
         centre=np.append(point[effects], np.where(is_level, 0.0, design.mean(axis=0))),
@@ -141,6 +153,8 @@ def scale_priors(priors: BlockRatePriors, spec: Specification) -> Hyperparameter
         sd=np.append(effect_sd[effects], np.where(is_level, level_sd, slope_sd)),
         conjugate=False,
         sigma=np.array([[np.log(median), priors.sigma_log_sd] for median in medians]),
+        tier_sd=given(priors.tier_sd, _TIER_SD * units[0]),
+        blur=blur,
     )
 
 

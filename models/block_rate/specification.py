@@ -18,6 +18,7 @@ from econzoo.models.block_rate.households import Households, read_households
 Method = Literal["exact", "duality", "naive"]
 Demand = Literal["loglinear", "linear"]
 Tastes = Literal["mixture", "normal"]
+Thresholds = Literal["blurred", "known"]
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Options:
     method: Method
     demand: Demand
     tastes: Tastes
+    thresholds: Thresholds
     rounding: float | None
 
     def __post_init__(self) -> None:
@@ -180,6 +182,11 @@ def specify(
     formula: str, data: Any, tariffs: Any, columns: dict[str, Any], options: Options
 ) -> Specification:
     """Read and check everything. ``columns`` names the income, tariff, account and period."""
+    if options.thresholds == "blurred" and columns["account"] is None:
+        raise ValueError(
+            'thresholds="blurred" needs account=. Without accounts, give thresholds="known": each '
+            "bill's own noise then allows for missing a threshold."
+        )
     table = read_table(data)
     left, right = split_formula(formula)
     use, response = _read_use(left, table, options.rounding)

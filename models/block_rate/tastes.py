@@ -9,7 +9,10 @@ import pytensor.tensor as pt
 from scipy.linalg import helmert
 
 from econzoo.custom_steps.block_rate.kernels import shapes as prior
+from econzoo.custom_steps.block_rate.problem import tier_name
+from econzoo.models.block_rate.blurred import blurred_mean
 from econzoo.models.block_rate.operations import DrawReadings, MixtureLogp
+from econzoo.models.block_rate.priors import Hyperparameters, choose_shapes
 from econzoo.models.block_rate.specification import Specification
 
 FIELDS = ["weight", "taste_mean", "taste_sd", "noise_mean", "noise_sd"]
@@ -77,11 +80,11 @@ def _anywhere(rv: Any, size: Any, budget: Any, periods: Any, *_: Any) -> Any:
 
 
 def observe_bills(
-    spec: Specification, shapes: prior.Shapes, budget: Any, mean: Any, theta: tuple[Any, ...]
+    spec: Specification, priors: Hyperparameters, budget: Any, mean: Any, theta: tuple[Any, ...]
 ) -> None:
     """Add ``y`` and the tastes' variables to the model; ``theta`` is a, b and the two sigmas."""
     (a, b, taste, noise), homes, model = theta, spec.households, pm.modelcontext(None)
-    scale = pt.ones_like(mean)
+    shapes, scale, tier = choose_shapes(spec, priors), pt.ones_like(mean), a
     if homes.accounts is not None:
         model.add_coord("account", homes.account_names)
         codes = pm.Data("account_index", homes.accounts, dims="household")
@@ -89,11 +92,14 @@ def observe_bills(
         sigma = pm.Deterministic("sigma_account", taste * pt.sqrt(share))
         tastes, scales = _accounts(shapes.account_parts, sigma)
         mean, scale, taste = mean + tastes[codes], scales[codes], taste * pt.sqrt(1 - share)
+    if priors.blur is not None:
+        tier = pm.Normal(tier_name(spec.linear), a, priors.tier_sd)
+        mean = blurred_mean(priors.blur, budget, mean, a, b, tier)
     periods = model["period"] if "period" in model.named_vars else pt.ones_like(mean)
     kind = (spec.linear, spec.options.rounding)
     pm.CustomDist(
         "y",
-        *(budget, periods, mean, scale, pt.stack([a, b]), _bill_table(shapes, taste, noise)),
+        *(budget, periods, mean, scale, pt.stack([tier, b]), _bill_table(shapes, taste, noise)),
         dist=partial(_draw, *kind),
         logp=partial(_logp, *kind),
         support_point=_anywhere,

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import xarray as xr
+from scipy.special import expit
 
 from econzoo import data, functionals, models
 from econzoo.custom_steps.hooks.fused import draw_chain
@@ -85,3 +86,20 @@ def billed(town, rounding=None):
     use = town.data["use"] * (months := 1.0 + rows % 2)
     use = use if rounding is None else rounding * (use / rounding).round()
     return town.data.assign(use=use, months=months, customer=rows // 3)
+
+
+def blurred_shift(town, tariff, income, mean, a, b, tier):
+    """What blurred thresholds add to a taste under ``FIXED_PRIORS``, by the manual's equations."""
+    fitted = [town.tariffs[name] for name in town.data["tariff"]]
+    sides = [each.prices for each in fitted], [each.thresholds for each in fitted]
+    typical = data.Tariff(*(np.quantile(side, 0.5, axis=0, method="lower") for side in sides))
+    centre, width = np.log(sides[0]).mean(), FIXED_PRIORS["taste_median"]
+    use = mean + a * centre + b * np.log(income - tariff.fixed_charge)
+
+    def smooth(rates, at):
+        beyond = expit(2 * (np.asarray(at)[..., None] - np.log(rates.thresholds)) / width)
+        return np.log(rates.prices[0]) + beyond @ np.diff(np.log(rates.prices))
+
+    feedback = a * (smooth(tariff, use + 1e-5) - smooth(tariff, use - 1e-5)) / 2e-5
+    gap = (smooth(tariff, use) - smooth(typical, use)) * (1 + abs(feedback)) ** np.sign(feedback)
+    return (a - tier) * (centre + gap)

@@ -10,7 +10,7 @@ from scipy import stats
 
 from econzoo import data, models
 from econzoo.custom_steps import BlockRateGibbs
-from econzoo.custom_steps.block_rate import marginal
+from econzoo.custom_steps.block_rate import extended, marginal
 from econzoo.custom_steps.block_rate.hamiltonian import Hamiltonian
 from econzoo.custom_steps.block_rate.kernels.budgets import build_budget
 from econzoo.custom_steps.block_rate.kernels.likelihood import LOGP, score
@@ -21,9 +21,9 @@ from econzoo.data.tariff_table import TariffTable
 from econzoo.models.block_rate.specification import readings_of, response_of, use_of
 from econzoo.numerics.normal import cdf_and_bell
 from support import proofs
-from support.block_rate import FIXED_PRIORS, billed, build, chains
+from support.block_rate import FIXED_PRIORS, billed, blurred_shift, build, chains
 
-PRIORS = models.BlockRatePriors(**FIXED_PRIORS | {"price_sd": 0.12})
+PRIORS = models.BlockRatePriors(**FIXED_PRIORS | {"price_sd": 0.1, "tier_sd": 0.1})
 TABLE = np.array(
     [
         [0.5, 0, 0.35, 0, 0.15],
@@ -109,6 +109,7 @@ def test_densities_integrate_to_one_and_rounded_readings_sum_to_one(name, linear
             "income": None,
         },
         {"account": "customer", "demand": "linear"},
+        {"account": "customer", "thresholds": "known", "formula": "use ~ 1"},
         {"rounding": 1, "formula": "use ~ 1", "income": None},
     ],
     ids=str,
@@ -156,6 +157,7 @@ def test_trading_noise_for_taste_keeps_each_components_use_and_reports_its_jacob
 
 # 2. The joint distribution of parameters and data
 
+EFFECTS = ("price_elasticity", "income_elasticity")
 CASES = {
     "mixture": {"tastes": "mixture"},
     "mixture, accounts, rounding": {"tastes": "mixture", "account": "customer", "rounding": 4},
@@ -186,9 +188,10 @@ def prepared(case):
             scale = np.exp(0.3 * slope * t + 0.15 * curve * (t**2 - 0.7))
         picks = (rng.random((count, 1)) > tables[:, :-1, 0].cumsum(axis=1)).sum(axis=1)
         _, centre, sd, shift, noise = tables[np.arange(count), picks].T * scale
-        taste = rng.normal(prior["beta"][:, 0] + lasting + centre, sd)
-        effects = prior["price_elasticity"], prior["income_elasticity"]
-        use = best_use(town.tariffs[bill.tariff], np.full(count, bill.income), taste, *effects)
+        mean, a, b = prior["beta"][:, 0] + lasting, *(prior[name] for name in EFFECTS)
+        tier, tariff = prior.get("tier_elasticity", a), town.tariffs[bill.tariff]
+        mean = mean + blurred_shift(town, tariff, bill.income, mean, a, b, tier)
+        use = best_use(tariff, np.full(count, bill.income), rng.normal(mean + centre, sd), tier, b)
         y[:, i] = np.log(use) + rng.normal(shift, noise)
     return BlockRateGibbs(model=model), prior, y
 
@@ -197,9 +200,10 @@ def statistics(step, y):
     """Of the state, whatever the order of its components."""
     values, x = step._current(), step._x
     weights, centres, sds = values["taste_components"][:-1, :3].T
-    found = [*x[: step._watched], *np.abs(x[:3] - step.problem.prior_mean), *values["odd_shape"]]
+    size = step.density.size
+    found = [*x[: step._watched], *np.abs(x[:size] - step.problem.prior_mean), *values["odd_shape"]]
     found += [weights.max(), np.log(sds.max() / sds.min()), np.tanh(weights @ centres**3 / 0.04)]
-    found += [np.abs(x[step._watched :]).mean(), x[2] * y.mean(), x[3] * np.log(y.std() + 0.1)]
+    found += [np.abs(x[step._watched :]).mean(), x[2] * y.mean(), x[size] * np.log(y.std() + 0.1)]
     if step._z is not None:
         scores = np.tanh(values["account_taste"] / values["sigma_account"])
         found += [scores.mean(), np.abs(scores).mean(), scores[0] * (y[0] - y.mean())]
@@ -207,7 +211,7 @@ def statistics(step, y):
     return found
 
 
-def invariant(case):
+def invariant(case, move="advance", times=1):
     (step, prior, ys), before, after = prepared(case), [], []
     problem, meter = step.problem, (1.0, CASES[case].get("rounding"), False)
     step.set_rng(np.random.default_rng(3))
@@ -218,9 +222,12 @@ def invariant(case):
         step.hamiltonian = Hamiltonian(np.diag(0.5 * step._widest), step._watched)
         step.load({name: values[row] for name, values in prior.items()})
         before.append(statistics(step, y))
-        step.advance()
+        for _ in range(times):
+            getattr(step, move)()
         after.append(statistics(step, y))
-    return proofs.is_invariant(before, after)
+    # One move alone leaves most statistics as they were.
+    kept = (np.abs(np.subtract(after, before)).max(axis=0) > 1e-9) | (move == "advance")
+    return proofs.is_invariant(np.array(before)[:, kept], np.array(after)[:, kept])
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -237,6 +244,21 @@ def test_leaving_out_the_jacobian_of_the_accounts_frame_is_caught(monkeypatch):
 
     monkeypatch.setattr(marginal.Marginal, "__call__", planted)
     assert not invariant("mixture, accounts, rounding")
+
+
+@pytest.mark.parametrize("right", [True, False])
+def test_trading_noise_for_taste_needs_its_jacobian(right, monkeypatch):
+    def planted(*arguments):
+        traded = trade_variance(*arguments)
+        return traded and (traded[0], 0.0)
+
+    if not right:
+        monkeypatch.setattr(extended, "trade_variance", planted)
+    assert invariant("mixture", "_move_split", 4) == right
+
+
+def test_proposing_the_price_effect_from_its_prior_keeps_the_joint_distribution():
+    assert invariant("mixture, accounts, rounding", "_move_price", 2)
 
 
 # 3. Agreement with NUTS
@@ -260,7 +282,7 @@ def test_nuts_agrees_with_every_option():
         )
         theirs = proofs.sample(model, 250, 20, chains=1, step=nuts, initvals=start)
     names = ["price_elasticity", "beta", "sigma_taste", "sigma_noise", "sigma_account", "odd_share"]
-    proofs.assert_same_posterior(ours, theirs, [*names, "account_taste"])
+    proofs.assert_same_posterior(ours, theirs, [*names, "tier_elasticity", "account_taste"])
 
 
 # 4 and 5. Outside numbers, in worlds that are not the model's
@@ -301,6 +323,23 @@ def test_accounts_learn_from_changes_of_price_within_them():
     for name, truth in {"price_elasticity": -0.3, "sigma_account": lasting.std()}.items():
         assert abs(fit[name].mean() - truth) < proofs.z_limit(2) * fit[name].std() < 0.35
     assert np.corrcoef(fit["account_taste"][0].mean(axis=0), lasting)[0, 1] > 0.95
+
+
+@pytest.mark.parametrize("rise", [1.0, 1.3])
+def test_accounts_that_do_not_bunch_may_still_respond_to_price(rise):
+    old, rng = data.Tariff([2, 3, 4.5], [10, 25], 15), np.random.default_rng(0)
+    tariffs = {"old": old, "new": old.scale_prices(rise)}
+    town = town_with_a_price_rise(1600, tariffs=tariffs, sigma_taste=0.05, price_elasticity=-0.6)
+    frame = town.data.assign(customer=np.arange(1600) // 4, income=6000.0)
+    tastes, gaps = rng.normal([3.4, 0.0], [0.5, 0.3], (400, 2))[frame["customer"]].T
+    for name, tariff in tariffs.items():
+        its = (frame["tariff"] == name).values
+        use = best_use(tariff, frame["income"][its].values, tastes[its], -0.6, 0.0)
+        frame.loc[its, "use"] = use * rng.lognormal(gaps[its], 0.1)
+    model = build(town, frame, "use ~ 1", account="customer", income=None, tastes=None)
+    found, sd = distance(model, -0.6)
+    assert found < proofs.z_limit(1)
+    assert sd > 0.5 if rise == 1 else sd < 0.05
 
 
 def test_a_free_first_block_holds_its_households_at_the_kink_or_beyond():

@@ -15,7 +15,7 @@ from econzoo.data.examples import santa_monica
 from econzoo.data.simulators.block_rate import best_use
 from econzoo.functionals import block_rate
 from support import proofs
-from support.block_rate import billed, build, result_at
+from support.block_rate import FIXED_PRIORS, billed, blurred_shift, build, result_at
 
 TOWN = data.simulate_block_rate(240, design="rising", n_tariffs=3, random_seed=0)
 FRAME = billed(TOWN, 1).assign(customer=lambda t: 100 - t["customer"])
@@ -107,10 +107,57 @@ def test_accounts_add_up_their_bills_and_keep_their_tastes():
     assert abs(gap.mean() - 2) < proofs.z_limit(1) * gap.std() / np.sqrt(gap.size)
 
 
+def blurred_result(tier, **options):
+    """Accounts whose bills have next to no taste or noise of their own."""
+    given = {"account": "customer", "priors": models.BlockRatePriors(**FIXED_PRIORS)} | options
+    frame, lasting = FRAME.assign(use=TOWN.data["use"]), np.linspace(-0.8, 0.8, 80)
+    values = {"sigma_taste": 0.4, "sigma_account": 0.4 - 1e-15, "sigma_noise": 1e-9}
+    values |= {"tier_elasticity": tier, "account_taste": lasting}
+    model = build(TOWN, frame, **given)
+    means = model["design"].get_value() @ TOWN.truth["beta"]
+    return result_at(model, TOWN.truth | values), means + lasting[model["account_index"].eval()]
+
+
+def test_blurred_thresholds_predict_what_the_equations_say():
+    result, means = blurred_result(-0.2)
+    for new in (None, NEW):
+        found = block_rate.predict(result, new, households=FRAME, **SEED)["use"][0, 0]
+        for i in range(0, 240, 7):
+            old = TOWN.tariffs[FRAME["tariff"][i]]
+            # Usual use is that at the income which the fitted tariff leaves.
+            left = FRAME["income"][i] - old.fixed_charge + (new or old).fixed_charge
+            taste = means[i] + blurred_shift(TOWN, new or old, left, means[i], -0.6, 0.3, -0.2)
+            expected = best_use(new or old, FRAME["income"].values[[i]], taste[None], -0.2, 0.3)
+            assert found[i] == pytest.approx(expected[0], rel=1e-5)
+
+
+def test_blurring_changes_who_bunches_but_hardly_the_whole_response_or_welfare():
+    dearer = {name: tariff.scale_prices(1.01) for name, tariff in TOWN.tariffs.items()}
+    known, blurred = blurred_result(0.0, thresholds="known")[0], blurred_result(0.0)[0]
+    for result in (known, blurred):
+        result.posterior["sigma_account"] = result.posterior["sigma_account"] - 0.05
+    overall = [block_rate.overall_elasticity(result).item() for result in (known, blurred)]
+    assert overall[0] > -0.55 and overall[1] == pytest.approx(overall[0], abs=0.03)
+    use = block_rate.predict(blurred, households=FRAME, **SEED)["use"][0, 0].values
+    old = [TOWN.tariffs[name] for name in FRAME["tariff"]]
+    extra = sum(0.01 * (t.bill(q) - t.fixed_charge) for t, q in zip(old, use, strict=True))
+    loss = -block_rate.equivalent_variation(blurred, dearer, households=FRAME, **SEED).sum().item()
+    assert loss == pytest.approx(extra, rel=0.03)
+
+
+def test_blurred_thresholds_need_accounts_and_their_draws():
+    result = blurred_result(0.0)[0]
+    del result.posterior["tier_elasticity"]
+    with pytest.warns(UserWarning, match="thresholds are taken as known"):
+        block_rate.overall_elasticity(result)
+    with pytest.raises(ValueError, match="needs account="):
+        build(TOWN, thresholds="blurred")
+
+
 def test_a_series_is_never_matched_to_bills_by_accident():
     bills = FRAME[:6].assign(customer=["7", "007", "c"] * 2).set_axis([0, 1, 2] * 2)
     values = TOWN.truth | {"sigma_account": 0.35, "account_taste": np.array([1.0, -1.0, 0.0])}
-    model = build(TOWN, bills, **OPTIONS | {"tastes": "normal"})
+    model = build(TOWN, bills, **OPTIONS | {"tastes": "normal", "thresholds": "known"})
     result, prices = result_at(model, values | {"sigma_noise": 1e-9}), np.arange(101.0, 107)
     by_row = data.ColumnTariff([pd.Series(prices).rename_axis("household")])
     found = block_rate.predict(result, by_row)
