@@ -29,6 +29,18 @@ SPARSE_PARTS = ("row", "column", "value")
 # In the settings, the fingerprint of each data variable as the factory made it. Optional.
 FINGERPRINTS = "fingerprints"
 
+# The attribute of the posterior that says how its draws were adjusted, if they were.
+ADJUSTED = "adjusted"
+
+# For each factory, the name of its functionals and of its plots.
+PACKAGES = {
+    "spatial_frontier": "frontier",
+    "spatial_iv": "iv",
+    "spatial_panel": "panel",
+    "block_rate_demand": "block_rate",
+    "easi": "easi",
+}
+
 # The coordinate by which a functional's values by household carry their survey weights.
 SURVEY_WEIGHT = "survey_weight"
 

@@ -1,21 +1,27 @@
-"""The diagnostics that econometric papers report, for the result of any sampling run."""
+"""Whether a fit can be trusted: checks, robust spread, and what econometric papers report."""
 
+from econzoo.functionals.diagnostics.checks import check
 from econzoo.functionals.diagnostics.convergence import (
     geweke,
     heidelberger_welch,
     inefficiency_factor,
 )
 from econzoo.functionals.diagnostics.deviance import dic
+from econzoo.functionals.diagnostics.held_out import leave_one_out
+from econzoo.functionals.diagnostics.robust import sandwich
 from econzoo.functionals.diagnostics.run_length import raftery_lewis
 from econzoo.functionals.diagnostics.signs import sign_odds
 from econzoo.functionals.diagnostics.table import report
 
 __all__ = [
+    "check",
     "dic",
     "geweke",
     "heidelberger_welch",
     "inefficiency_factor",
+    "leave_one_out",
     "raftery_lewis",
     "report",
+    "sandwich",
     "sign_odds",
 ]

@@ -26,6 +26,17 @@ _LATENT_DIMS = {"unit", "household"}
 _LEAST_FOR_ARVIZ = 4  # draws in a chain
 
 
+def parameters(idata: Sampled) -> xr.Dataset:
+    """All draws but an econzoo model's latent values and internal variables."""
+    draws = read_draws(idata)
+    if (settings := read_settings(idata)) is not None:
+        latent = [name for name in draws if _LATENT_DIMS & set(draws[name].dims)]
+        draws = draws.drop_vars([*latent, *settings.get("internal", [])], errors="ignore")
+        if not draws.data_vars:
+            raise ValueError("This result holds only latent values. Name them in var_names.")
+    return draws
+
+
 def report(
     idata: Sampled,
     var_names: VarNames = None,
@@ -68,12 +79,7 @@ def report(
     check_share("prob", prob)
     check_choice("point", point, ("mean", "median"))
     check_choice("interval", interval, ("central", "hdi"))
-    draws = read_draws(idata, var_names)
-    if var_names is None and (settings := read_settings(idata)) is not None:
-        latent = [name for name in draws if _LATENT_DIMS & set(draws[name].dims)]
-        draws = draws.drop_vars([*latent, *settings.get("internal", [])], errors="ignore")
-        if not draws.data_vars:
-            raise ValueError("This result holds only latent values. Name them in var_names.")
+    draws = parameters(idata) if var_names is None else read_draws(idata, var_names)
     if not draws.sizes["draw"]:
         raise ValueError("This result has no draws.")
     warn_of_gaps(draws)

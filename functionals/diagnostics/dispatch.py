@@ -1,0 +1,40 @@
+"""Finds the part of a model's own functionals that a diagnostic for all models needs."""
+
+import importlib
+from typing import Any
+
+import xarray as xr
+
+from econzoo.data.stored import ADJUSTED, PACKAGES, Sampled
+from econzoo.functionals.diagnostics.chains import read_settings
+from econzoo.functionals.results import read_group
+
+
+def package_of(idata: Sampled) -> str:
+    """The name under which the model that made a result keeps its functionals and plots."""
+    settings = read_settings(idata)
+    if settings is None:
+        raise ValueError(
+            "This needs the whole result of sampling an econzoo model, with its constant_data "
+            "group. The result given does not say which model made it."
+        )
+    if settings["model"] not in PACKAGES:
+        raise ValueError(f"This econzoo has no model {settings['model']!r}. Upgrade econzoo.")
+    return PACKAGES[settings["model"]]
+
+
+def model_part(idata: Sampled, module: str) -> Any:
+    """``functionals.<model>.<module>``, for a result that holds the model's own posterior."""
+    package, posterior = package_of(idata), read_group(idata, "posterior")
+    if posterior is not None and ADJUSTED in posterior.attrs:
+        raise ValueError(
+            "These draws were adjusted by sandwich, and are no longer the model's posterior. "
+            "Pass the result of pm.sample."
+        )
+    return importlib.import_module(f"econzoo.functionals.{package}.{module}")
+
+
+def like(idata: Sampled, groups: dict[str, xr.Dataset | None]) -> Any:
+    """A new result of the same class, with those of these groups that exist."""
+    kept = {name: group for name, group in groups.items() if group is not None}
+    return xr.DataTree.from_dict(kept) if isinstance(idata, xr.DataTree) else type(idata)(**kept)

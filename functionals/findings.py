@@ -1,0 +1,53 @@
+"""What one check of a fit finds. Each model lists its own in ``functionals/<model>/checks.py``."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# Of each test. A model has at most eight, so a right fit seldom fails any.
+LEVEL = 0.01
+
+
+class Finding(NamedTuple):
+    """A row of the table of checks.
+
+    Attributes
+    ----------
+    name : str
+        The row's label, which programs may rely on.
+    measure : str
+        A few words on what the statistic is.
+    statistic : float
+    passed : bool or None
+        None if the check applies, but this result cannot answer it.
+    advice : str
+        One sentence on what to do about a failure, naming the option that cures it; or on why
+        the check could not be made.
+    """
+
+    name: str
+    measure: str
+    statistic: float
+    passed: bool | None
+    advice: str
+
+
+def tested(
+    name: str, measure: str, statistic: float, p_value: float, advice: str, matters: bool = True
+) -> Finding:
+    """A test, which fails if it is significant and the departure is large enough to matter."""
+    if np.isnan(p_value):
+        return unanswered(name, "These data are too few for this test.")
+    return Finding(name, measure, float(statistic), not (p_value < LEVEL and matters), advice)
+
+
+def unanswered(name: str, why: str) -> Finding:
+    """A check that applies to the model, but that this result cannot answer."""
+    return Finding(name, "", np.nan, None, why)
+
+
+def smallest_p(p_values: np.ndarray | list[float]) -> float:
+    """One p-value for several tests, by Bonferroni's bound. Those that are NaN do not count."""
+    known = np.asarray(p_values, float).ravel()
+    known = known[~np.isnan(known)]
+    return min(1.0, float(known.min() * known.size)) if known.size else np.nan
