@@ -1,13 +1,15 @@
 """`easi` on data from other models: ``python -m benchmarks.easi_rough_worlds [--quick]``."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from benchmarks import harness
-from benchmarks.easi_worlds import COLUMNS, GOODS, WORLDS, draw_world
+from benchmarks.easi_worlds import COLUMNS, GOODS, WORLDS, World, draw_world
 from econzoo import functionals, models
 
 HOUSEHOLDS = 2000
@@ -52,24 +54,33 @@ def lumpy(seed: int) -> pd.DataFrame:
     return pd.DataFrame(values, columns=[*GOODS, *COLUMNS["prices"], "total", "income"])
 
 
+def skewed(seed: int) -> World:
+    """The poor are sampled more heavily, and their zeros make their elasticities differ."""
+    return draw_world("multiplied tastes, with corners", HOUSEHOLDS, seed, skew=1.5)
+
+
+def unresponsive(table_of: Callable[[int], pd.DataFrame]) -> Callable[[int], World]:
+    """The world of a table whose shares respond to nothing."""
+    return lambda seed: World(table_of(seed), np.ones(4), -np.ones(4))
+
+
 def main(quick: bool) -> None:
     """Print the figures."""
     seeds, draws = (range(2), 10) if quick else (range(100, 130), 120)
-    for name in WORLDS:
-        worlds = [draw_world(name, HOUSEHOLDS, seed) for seed in seeds]
-        for label, options in {"default": {}, "one normal": {"errors": "normal"}}.items():
+    cases = [(n, partial(draw_world, n, HOUSEHOLDS), {"errors": "normal"}) for n in WORLDS]
+    cases += [
+        ("regions", unresponsive(regions), {"market": "region"}),
+        ("lumpy", unresponsive(lumpy), {"instruments": "income"}),
+        ("skewed sample", skewed, {"survey_weights": "weight"}),
+    ]
+    for name, draw, other in cases:
+        worlds = [draw(seed) for seed in seeds]
+        for options in ({}, other):
             errors = [
                 total_elasticities(table, draws, seed, **options) - np.r_[income, price]
                 for seed, (table, income, price) in zip(seeds, worlds, strict=True)
             ]
-            show(f"{name}: {label}", errors)
-    for world, cure in ((regions, {"market": "region"}), (lumpy, {"instruments": "income"})):
-        for label, options in {
-            "default": {},
-            "cured": cure,
-        }.items():
-            found = [total_elasticities(world(seed), draws, seed, **options) for seed in seeds]
-            show(f"{world.__name__}: {label}", [each - np.repeat([1, -1], 4) for each in found])
+            show(f"{name}: {options or 'default'}", errors)
 
 
 if __name__ == "__main__":

@@ -68,17 +68,22 @@ def _shares(demand: Demand, p: np.ndarray, x: np.ndarray) -> np.ndarray:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def draw_world(name: str, n: int, seed: object, copies: int = 50) -> World:
-    """The truth holds at the survey's prices and expenditures, over many draws of tastes."""
+def draw_world(name: str, n: int, seed: object, copies: int = 50, skew: float = 0.0) -> World:
+    """The truth holds at the survey's prices and expenditures, over many draws of tastes.
+
+    A row stands for a number of households in proportion to its expenditure to the power ``skew``.
+    """
     rng = np.random.default_rng(seed)
     p, x = rng.normal(0, 0.25, (n, 4)), rng.normal(0, 0.5, n)
     values = np.c_[_shares(WORLDS[name](rng, n), p, x), np.exp(p), 1000 * np.exp(x)]
     table = pd.DataFrame(values, columns=[*GOODS, *COLUMNS["prices"], "total"])
+    table["weight"] = np.exp(skew * x)
+    weights = np.tile(table["weight"], copies)
     demand, p, x = WORLDS[name](rng, n * copies), np.tile(p, (copies, 1)), np.tile(x, copies)
 
     def slope(dp: np.ndarray, dx: float, step: float = 0.05) -> np.ndarray:
         ends = [(p + h * dp, x + h * dx) for h in (step, -step)]
-        up, down = ((_shares(demand, q, y) * np.exp(y[:, None] - q + p)).sum(0) for q, y in ends)
+        up, down = (weights @ (_shares(demand, q, y) * np.exp(y[:, None] - q + p)) for q, y in ends)
         return np.log(up / down) / (2 * step)
 
     return World(table, slope(np.zeros(4), 1.0), np.diag([slope(dp, 0.0) for dp in np.eye(4)]))

@@ -2,9 +2,10 @@
 
 Two options have working likelihoods that can draw no survey, and are calibrated only under what
 they assume. Both take x - p'w as given. ``price_index`` takes the numeraire's price as given too,
-and the instruments take the first stage's responses as data of their own.
+and both kinds of instruments take the first stage's responses as data of their own.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -12,6 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pytensor.graph.replace import graph_replace
+from pytensor.tensor.random.type import RandomGeneratorType
 
 from benchmarks.calibration import Case
 from econzoo import models
@@ -26,6 +29,7 @@ _rng = np.random.default_rng(0)
 LOG_PRICES = _rng.normal([0.0, 0.5, -0.5], 0.3, (HOUSEHOLDS, 3))
 LOG_EXPENDITURE, TRAIT = np.linspace(-1, 1, HOUSEHOLDS), _rng.uniform(-1, 1, HOUSEHOLDS)
 ANY_SHARES = _rng.dirichlet([5.0, 7.0, 8.0], HOUSEHOLDS)
+INCOME = np.exp(LOG_EXPENDITURE + _rng.normal(0, 0.2, HOUSEHOLDS))
 # Narrow enough for every draw of the prior to give one solution for the shares.
 PRIORS = models.EASIPriors(
     engel_scale=0.15,
@@ -40,6 +44,8 @@ PRIORS = models.EASIPriors(
     slope_degrees=20,
     spread_scale=0.3,
     market_scale=0.2,
+    odd_share=0.1,
+    odd_scale=2.0,
 )
 # Narrow enough for many surveys to have no zeros at all.
 NO_ZEROS = replace(PRIORS, engel_scale=0.08, price_scale=0.25, taste_scale=0.2)
@@ -52,7 +58,7 @@ def model_of(
     levels = np.exp(np.c_[LOG_PRICES, (LOG_PRICES * shares).sum(axis=1), LOG_EXPENDITURE])
     names = [*GOODS, "p1", "p2", "p3", "stone", "x", "z"]
     table = pd.DataFrame(np.c_[shares, levels, TRAIT], columns=names)
-    table = table.assign(area=table.index % 4, weight=1 + table.index % 3)
+    table = table.assign(area=table.index % 4, weight=1 + table.index % 3, income=INCOME)
     prices = ["p1", "p2"] if price_index else ["p1", "p2", "p3"]
     columns = {"shares": GOODS, "prices": prices, "expenditure": "x", "demographics": ["z"]}
     fixed = {"degree": 2, "reference": None, "stored_clusters": HOUSEHOLDS}
@@ -115,6 +121,41 @@ def simulate_instruments(random_seed: Any, **options: Any) -> Simulation:
     return Simulation({"shares": shares, "responses": responses}, truth)
 
 
+def simulate_outside(random_seed: Any, **options: Any) -> Simulation:
+    """The response of the first stage of ``instruments=``, and the shares given its errors."""
+    rng = np.random.default_rng(random_seed)
+    while True:
+        drawn = outside_sampler(**options)(rng)
+        if (drawn["shares"] > 0).any(axis=0).all():
+            return Simulation({name: drawn.pop(name) for name in ("shares", "responses")}, drawn)
+
+
+@cache
+def outside_sampler(**options: Any) -> Callable[[np.random.Generator], dict[str, np.ndarray]]:
+    """Draws from the model's own graph, in which that response is otherwise data."""
+    model = model_of(ANY_SHARES, **options)
+    noise = pm.Normal.dist(shape=(HOUSEHOLDS, 1))
+    responses = model["stage_regressors"] @ model["first_stage"] + noise
+    named = {v.name: v for v in [*model.basic_RVs, *model.deterministics]}
+    outputs = graph_replace(list(named.values()), {model["stage_responses"]: responses})
+    function = pm.compile([], [*outputs, responses.T], mode="FAST_COMPILE")
+    generators = [s for s in function.get_shared() if isinstance(s.type, RandomGeneratorType)]
+
+    def draw(rng: np.random.Generator) -> dict[str, np.ndarray]:
+        for shared, own in zip(generators, rng.spawn(len(generators)), strict=True):
+            shared.set_value(own)
+        return dict(zip([*named, "responses"], function(), strict=True))
+
+    return draw
+
+
+def build_outside(simulated: Simulation, **options: Any) -> pm.Model:
+    """A model whose step is handed that response."""
+    plan = find_plan(model := build(simulated, **options))
+    plan.problem = replace(plan.problem, responses=simulated.data["responses"])
+    return model
+
+
 def misfit(values: dict[str, Any], simulated: Simulation) -> dict[str, Any]:
     """How far the Engel curves are from the shares: a sampler that ignores the data fails it."""
     curves = np.vander(LOG_EXPENDITURE, 3, increasing=True) @ values["b"]
@@ -137,6 +178,14 @@ CASES = [
         survey_weights="weight",
         interactions=(),
         **OWN | {"var_names": [*MIXTURE[:3], "sigma_market", "market_effect"]},
+    ),
+    Case.with_options(
+        "own slopes, outside instrument",
+        simulate_outside,
+        build_outside,
+        instruments="income",
+        interactions=(),
+        **OWN | {"var_names": [*MIXTURE[:3], "first_stage", "control_effect"]},
     ),
     Case.with_options(
         "common slopes",

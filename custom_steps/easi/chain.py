@@ -19,7 +19,7 @@ from econzoo.custom_steps.easi.kernels.hierarchy import (
     draw_variances,
 )
 from econzoo.custom_steps.easi.kernels.latent import FIRST_STAGE_SD
-from econzoo.custom_steps.easi.kernels.spread import spread_precision, spread_score
+from econzoo.custom_steps.easi.kernels.spread import odd_log_odds, spread_precision, spread_score
 from econzoo.custom_steps.easi.kernels.system import fit_system
 from econzoo.custom_steps.easi.problem import Problem
 from econzoo.custom_steps.kernels.mixture.components import Moments, draw_roots
@@ -49,6 +49,9 @@ class Chain:
         Each cluster's coefficients, its intercept, and a root of its errors' covariance.
     variances : numpy.ndarray
         Of the clusters' coefficients about their centre, by block.
+    widths : numpy.ndarray
+        What each household's errors are multiplied by: more than 1 for the odd. The model sums
+        them out, so :meth:`move_households` draws them afresh before any other move.
     anchor, utility : numpy.ndarray
         The average coefficients and the y about which the system is linearised.
     """
@@ -57,7 +60,7 @@ class Chain:
         self.survey, self.problem, self.rng = survey, survey.problem, rng
         problem, frame, count = self.problem, self.problem.coordinates, self.problem.stored
         width, markets = len(frame.inverse), problem.markets
-        self.labels = np.zeros(survey.size, np.int64)
+        self.labels, self.widths = np.zeros(survey.size, np.int64), np.ones(survey.size)
         self.shortfall = rng.exponential(0.01, survey.households.size)
         self.thetas, self.means = np.zeros((count, frame.size)), np.zeros((count, width))
         self.roots = np.tile(np.linalg.cholesky(problem.base.scale), (count, 1, 1))
@@ -113,8 +116,31 @@ class Chain:
         markets = self.problem.markets
         return 0.0 if markets is None else self.effects[markets.codes[rows]].T
 
+    def _below(self) -> np.ndarray:
+        """The shortfalls, by good and household."""
+        below = np.zeros(self.shrink.shape[1:])
+        below[self.survey.unbought, self.survey.households] = self.shortfall
+        return below
+
+    def _draw_widths(self, white: np.ndarray, whiteners: np.ndarray) -> float:
+        """Choose the odd households, from their whitened errors at shortfalls of zero.
+
+        Returns what they add to the log density, besides their errors' squares.
+        """
+        own, below = self.problem.own, self._below()
+        if own is None or not own.spread.odd_share:
+            return 0.0
+        added = self.problem.shares.T * below.sum(axis=0) - below
+        whole = white + whiteners @ (added * self.shrink)
+        squares = np.einsum("kai,kai->ki", whole, whole)[self.labels, np.arange(self.labels.size)]
+        odd = odd_log_odds(own.spread, squares, white.shape[1]) > self.rng.logistic(
+            size=len(squares)
+        )
+        self.widths = np.where(odd, own.spread.odd_scale, 1.0)
+        return float(odd_log_odds(own.spread, 0 * squares[odd], white.shape[1]).sum())
+
     def move_households(self) -> float:
-        """Update the concentration, the labels and the shortfalls.
+        """Update the concentration, the widths, the labels and the shortfalls.
 
         Returns an estimate of the log-likelihood with those summed out, up to a constant.
         """
@@ -140,21 +166,21 @@ class Chain:
                 self.thetas[:, -len(directions) :], directions, 1
             )
         volumes = np.log(survey.typical @ (1 / self.shrink) * self.shrink.prod(axis=1))
-        return allocate(
+        total = self._draw_widths(white, whiteners)
+        white, shrink = white / self.widths, self.shrink / self.widths
+        return total + allocate(
             self.rng,
             *(self.labels, self.shortfall, survey.first_zero, survey.unbought, problem.shares),
-            Candidates(white, tilt, self.shrink, whiteners, log_odds[:, None] + volumes),
+            Candidates(white, tilt, shrink, whiteners, log_odds[:, None] + volumes),
             Average(survey.weights, self.portions, self.thetas @ self.thetas.T, slacks),
         )
 
     def groups(self) -> list[Members]:
         """The clusters' members, with their latent shares."""
-        survey, frame = self.survey, self.problem.coordinates
-        below = np.zeros(self.shrink.shape[1:])
-        below[survey.unbought, survey.households] = self.shortfall
-        total = below.sum(axis=0)
+        survey, frame, below = self.survey, self.problem.coordinates, self._below()
+        total, shrink = below.sum(axis=0), self.shrink / self.widths
         latent = survey.observed + survey.growth * total - frame.inverse @ below
-        return gather(self.problem, self.labels, self.shrink, self.exogenous, latent, 1.0 + total)
+        return gather(self.problem, self.labels, shrink, self.exogenous, latent, 1.0 + total)
 
     def conditional(self, groups: list[Members]) -> Conditional:
         """The conditional of the coefficients and intercepts."""
@@ -225,7 +251,8 @@ class Chain:
         for group, each in zip(groups, errors, strict=True):
             root, rows = self.roots[group.label], group.rows
             whitener, wide = np.linalg.solve(root, self.survey.standardiser), basis @ root
-            columns = (own.relative.take(rows, 1), own.terms.take(rows, 1), basis @ each)
+            gaps = basis @ each / self.widths[rows]
+            columns = (own.relative.take(rows, 1), own.terms.take(rows, 1), gaps)
             given = (columns, whitener.T @ whitener)
 
             def density(flat: np.ndarray, given: Any = given) -> Position:

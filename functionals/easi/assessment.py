@@ -12,7 +12,7 @@ from econzoo.functionals.easi.fitted import Fitted
 from econzoo.functionals.easi.households import Households
 from econzoo.models.distributions.normal_mixture import BaseMeasure, draw_points
 from econzoo.models.easi_demand.graph import UNIT
-from econzoo.models.easi_demand.own_likelihood import scale_errors
+from econzoo.models.easi_demand.own_likelihood import draw_widths, scale_errors
 from econzoo.models.easi_demand.solve import build_system
 
 _MOST_UNSTORED = 0.05
@@ -32,6 +32,7 @@ def _new_tastes(
     if fitted.spread is not None:
         picks = picks if own_cluster else rng.choice(labels, size)
         errors = draw_points(rng, picks, components, base) - components[picks, 0]
+        errors *= draw_widths(rng, fitted.spread.odd_share, fitted.spread.odd_scale, size)[:, None]
         given = (chosen.prices, chosen.spending, chosen.traits)
         scales = np.exp(fitted.spread.logs(fitted["spread"][draw] / UNIT, *given))[
             picks, np.arange(size)

@@ -238,7 +238,9 @@ def _own_slopes(spec: Specification, problem: Problem, given: _Inputs) -> tuple[
     system = system._replace(level=system.level + blocks["b"][:, 0][:, None])
     system, last = _complete(spec, problem, given, system, given.theta + apart)
     scales = pt.exp(own.spread.logs(spread, *given[:3]))
-    middle = (given.shortfall, frame.basis, frame.inverse, scales, own.spread.shares, concentration)
+    odd = np.array([own.spread.odd_share, own.spread.odd_scale])  # a bare float becomes float32
+    errors = (scales, own.spread.shares, *odd)
+    middle = (given.shortfall, frame.basis, frame.inverse, *errors, concentration)
     plain = spec.options.endogeneity == "likelihood"
     distribution = own_likelihood.OwnShares if plain else own_likelihood.InstrumentedOwnShares
     return distribution, own_likelihood.OwnParameters(cluster, covariances, *system, *middle, *last)

@@ -202,6 +202,8 @@ def own_held_out_terms(
     inverse: np.ndarray,
     scales: np.ndarray,
     typical: np.ndarray,
+    odd_share: np.ndarray,
+    odd_scale: np.ndarray,
     labels: np.ndarray,
     covariances: np.ndarray,
     concentration: np.ndarray,
@@ -211,11 +213,12 @@ def own_held_out_terms(
     others = np.bincount(labels, minlength=count) - (labels[:, None] == np.arange(count))
     weights = np.log((others + concentration / count) / (labels.size - 1 + concentration))
     weights += (np.log(scales @ typical) - np.log(scales).sum(axis=2)).T
-    centre, terms = np.zeros((1, len(inverse))), []
+    kinds = np.array([[1 - odd_share, 1.0], [odd_share, odd_scale**2]])[: 1 + int(odd_share > 0)]
+    centres, log_shares, terms = np.zeros((len(kinds), len(inverse))), np.log(kinds[:, 0]), []
     for k in range(count):
         moves = standardise_errors(directions, scales[k, households], typical) @ inverse.T
-        normal = (centre, covariances[[k]], weights[:, [k]])
-        terms.append(_densities(shares, errors[k], moves, tilt[k], *normal))
+        normals = (centres, kinds[:, 1, None, None] * covariances[k], weights[:, [k]] + log_shares)
+        terms.append(_densities(shares, errors[k], moves, tilt[k], *normals))
     return logsumexp(np.hstack(terms), axis=1)
 
 

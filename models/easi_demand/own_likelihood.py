@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc.logprob.abstract import _logprob
 from pytensor.tensor.variable import TensorVariable
 
-from econzoo.custom_steps.easi.kernels.spread import scale_errors, standardise_errors
+from econzoo.custom_steps.easi.kernels.spread import draw_widths, scale_errors, standardise_errors
 from econzoo.custom_steps.general.labels import ClusterTermsOp
 from econzoo.custom_steps.hooks.deferred import deferred
 from econzoo.custom_steps.hooks.pointwise import pointwise
@@ -23,7 +23,7 @@ class OwnParameters(NamedTuple):
 
     ``b`` to ``denominator``, ``covariances``, ``scales`` and ``loadings`` have a first axis of
     clusters, and ``level`` holds the intercept. ``scales`` and ``typical`` are D and w of the
-    errors' spread.
+    errors' spread. An ``odd_share`` of households have errors ``odd_scale`` times as wide.
     """
 
     labels: Any
@@ -39,6 +39,8 @@ class OwnParameters(NamedTuple):
     inverse: Any
     scales: Any
     typical: Any
+    odd_share: Any
+    odd_scale: Any
     concentration: Any
     controls: Any
     loadings: Any
@@ -57,7 +59,7 @@ class OwnSharesRV(ClusterTermsOp, WholeRV):
     name = "econzoo_own_budget_shares"
     signature = (
         "(n),(k,d,d),(k,r,j),(k,n,j),(k,n,j),(k,n),(k,n),(n,j),(z),(j,d),(d,j),(k,n,j),(j),(),"
-        "(m,q),(k,q,d),(m),(o)->(n,j)"
+        "(),(),(m,q),(k,q,d),(m),(o)->(n,j)"
     )
     dtype = "float64"
     _print_name = ("BudgetShares", "\\operatorname{BudgetShares}")
@@ -73,6 +75,7 @@ class OwnSharesRV(ClusterTermsOp, WholeRV):
         for k, root in enumerate(np.linalg.cholesky(given.covariances)):
             rows = np.flatnonzero(given.labels == k)
             errors = rng.standard_normal((rows.size, len(root))) @ (given.basis @ root).T
+            errors *= draw_widths(rng, given.odd_share, given.odd_scale, rows.size)[:, None]
             tastes = scale_errors(errors, given.scales[k, rows], given.typical)
             if cls.instrumented:
                 controls = rng.standard_normal((rows.size, given.controls.shape[1]))
@@ -100,7 +103,11 @@ class OwnSharesRV(ClusterTermsOp, WholeRV):
         errors = self.errors(latent, value, given).mT
         white = pt.linalg.solve_triangular(factors, errors, lower=True, check_finite=False)
         joint -= pt.log(pt.diagonal(factors, axis1=1, axis2=2)).sum(axis=1)[:, None]
-        return joint - 0.5 * (white**2 + np.log(2 * np.pi)).sum(axis=1), tilt, common
+        squares, width = (white**2).sum(axis=1), given.basis.shape[1]
+        usual = pt.log1p(-given.odd_share) - 0.5 * squares
+        odd = pt.log(given.odd_share / given.odd_scale**width) - 0.5 * squares / given.odd_scale**2
+        joint += pt.maximum(usual, odd) + pt.softplus(-pt.abs(usual - odd))
+        return joint - 0.5 * width * np.log(2 * np.pi), tilt, common
 
     def cluster_terms(self, value: Any, *parameters: Any) -> TensorVariable:
         return self.terms(value, OwnParameters(*parameters))[0]
@@ -141,7 +148,7 @@ def _terms(op: OwnSharesRV, value: Any, *inputs: Any) -> TensorVariable:
     joint = pt.where(own, each, 0.0).sum(axis=0) + common + given.other_terms
     held_out = OwnHeldOut()(
         *(value, op.errors(value, value, given), pt.where(given.denominator > 0, tilt, -np.inf)),
-        *(given.inverse, given.scales, given.typical),
+        *(given.inverse, given.scales, given.typical, given.odd_share, given.odd_scale),
         *(given.labels, given.covariances, given.concentration),
     )
     return pointwise(joint, held_out + common)

@@ -50,6 +50,9 @@ class EASIPriors:
         deviation of a demographic gets a quarter of it.
     market_scale : float
         The half-normal scale of the size of market effects, relative to that of the errors.
+    odd_share, odd_scale : float
+        With own slopes, a household is odd with this probability, and its errors are then this
+        many times as wide, so that no single one can bend the fit. ``odd_share=0`` has none.
     """
 
     engel_scale: float = 0.25
@@ -67,10 +70,16 @@ class EASIPriors:
     slope_degrees: float = 2.0
     spread_scale: float = 1.0
     market_scale: float = 0.5
+    odd_share: float = 0.001
+    odd_scale: float = 4.0
 
     def __post_init__(self) -> None:
         check_flag("standardise", self.standardise)
-        for name in (field.name for field in fields(self) if field.name != "standardise"):
+        if not (isinstance(self.odd_share, Real) and 0 <= self.odd_share < 0.5):
+            raise ValueError(f"odd_share must be at least 0 and below 0.5, not {self.odd_share!r}.")
+        if not (isinstance(self.odd_scale, Real) and self.odd_scale > 1):
+            raise ValueError(f"odd_scale must be one number above 1, not {self.odd_scale!r}.")
+        for name in (f.name for f in fields(self) if f.name not in ("standardise", "odd_share")):
             value = getattr(self, name)
             if name == "typical_shares":
                 if value is not None and not isinstance(value, Mapping):

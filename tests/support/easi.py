@@ -31,6 +31,8 @@ FIXED_PRIORS = models.EASIPriors(
     slope_scale=0.4,
     slope_degrees=12,
     spread_scale=0.3,
+    odd_share=0.2,
+    odd_scale=2.0,
 )
 
 

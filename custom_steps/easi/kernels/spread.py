@@ -3,6 +3,9 @@
 Good j's error is multiplied by D_j, and what the errors then fail to add up to is taken back in
 proportion to D_j w_j, for typical shares w. That is how shares move, to first order, when tastes
 multiply them. The map has the inverse t / D - w sum(t / D), and the determinant prod(D) / w'D.
+
+A few odd households have all their errors several times as wide. Without them, one misreported
+purchase at an extreme expenditure would bend its cluster's Engel curves and spread to itself.
 """
 
 from dataclasses import dataclass
@@ -28,6 +31,8 @@ class Spread:
         What the demographics are then multiplied by.
     scale : float
         The prior standard deviation of each coefficient.
+    odd_share, odd_scale : float
+        The probability that a household is odd, and what its D is then multiplied by.
     """
 
     shares: np.ndarray
@@ -36,6 +41,8 @@ class Spread:
     centres: np.ndarray
     whitener: np.ndarray
     scale: float
+    odd_share: float = 0.0
+    odd_scale: float = 1.0
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -55,6 +62,17 @@ class Spread:
         by_price, by_spending = (coefficients[..., row, :][..., None, :] for row in (0, 1))
         logs = relative * by_price + real[:, None] * by_spending
         return logs + standard @ coefficients[..., 2:, :] if len(self.centres) else logs
+
+
+def draw_widths(rng: np.random.Generator, share: float, scale: float, size: int) -> np.ndarray:
+    """What the errors of new households are multiplied by: ``scale`` for the odd, and else 1."""
+    return np.where(rng.random(size) < share, scale, 1.0) if share else np.ones(size)
+
+
+def odd_log_odds(spread: Spread, squares: np.ndarray, width: int) -> np.ndarray:
+    """Those of being odd, for households whose ``width`` whitened errors have these squares."""
+    prior = np.log(spread.odd_share / (1 - spread.odd_share)) - width * np.log(spread.odd_scale)
+    return prior + 0.5 * (1 - spread.odd_scale**-2) * squares
 
 
 def scale_errors(errors: Any, scales: Any, shares: Any) -> Any:

@@ -9,12 +9,14 @@ import pytest
 from pymc.sampling.mcmc import assign_step_methods
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
 from scipy import stats
+from scipy.special import log_expit
 
 from econzoo import data, models
 from econzoo.custom_steps import EASIGibbs
 from econzoo.custom_steps.easi import chain as moves
 from econzoo.custom_steps.easi import search
-from econzoo.custom_steps.easi.kernels.spread import spread_score
+from econzoo.custom_steps.easi.kernels.spread import odd_log_odds, spread_score
+from econzoo.custom_steps.easi.kernels.system import fit_system
 from econzoo.custom_steps.general.labels import LabelMetropolis
 from econzoo.custom_steps.hooks.fused import draw_chain
 from support import proofs
@@ -32,6 +34,19 @@ EVERYTHING = {"market": "region", "survey_weights": "weight", "instruments": "in
 NORMAL = {"errors": "normal", "slopes": None, "market": "region"}
 
 
+def widths_given_the_rest(chain):
+    """The log probability of the chain's odd households, which the model sums out."""
+    total = 0.0
+    for group in chain.groups() if chain.problem.own else ():
+        k, widths = group.label, chain.widths[group.rows]
+        errors = group.latent - fit_system(group, chain.thetas[k], group.exogenous).mean
+        errors -= chain.means[k][:, None] + chain._market_effects(group.rows)
+        white = np.linalg.solve(chain.roots[k], chain.standard_errors(group, errors)) * widths
+        odds = odd_log_odds(chain.problem.own.spread, (white**2).sum(axis=0), len(white))
+        total += log_expit(np.where(widths > 1, odds, -odds)).sum()
+    return total
+
+
 def settled(**options):
     """A step in a typical state, and the model's log density at whatever state it is then in."""
     step = EASIGibbs(model=own_model(**options), rng=1)
@@ -41,7 +56,8 @@ def settled(**options):
 
     def joint():
         step.rng = np.random.default_rng(0)  # for the departures' centre, which is drawn afresh
-        return density(step.to_point(step._values()))
+        step.chain.set_spread(step.chain.spread)
+        return density(step.to_point(step._values())) + widths_given_the_rest(step.chain)
 
     return step, values, joint
 
@@ -191,6 +207,8 @@ def prepared(case):
             k = values.get("cluster", np.zeros(N, int))[row]
             covariance = values["cluster_cov"][k] if now.own else values["taste_cov"]
             error = frame.basis @ np.linalg.cholesky(covariance) @ rng.standard_normal(2)
+            if now.own is not None and rng.random() < priors.odd_share:
+                error *= priors.odd_scale
             if now.own is None:
                 household = Household(values, *given, error + values["market_effect"][row % 3])
             else:
@@ -261,13 +279,41 @@ def test_labels_that_ignore_their_clusters_volume_are_caught(monkeypatch):
     assert not invariant("regular, three clusters")
 
 
+def test_odd_households_that_ignore_their_volume_are_caught(monkeypatch):
+    monkeypatch.setattr(moves, "odd_log_odds", lambda *given: odd_log_odds(*given[:2], 0))
+    assert not invariant("regular, three clusters")
+
+
+def test_market_effects_that_are_drawn_without_noise_are_caught(monkeypatch):
+    def planted(rng, markets, effects, multiplier):
+        effects[:] = means[-1]
+        return right(rng, markets, effects, multiplier)
+
+    means, right, mean_of = [], moves.draw_market_covariance, moves.Conditional.market_means
+    monkeypatch.setattr(
+        moves.Conditional, "market_means", lambda *a: means.append(mean_of(*a)) or means[-1]
+    )
+    monkeypatch.setattr(moves, "draw_market_covariance", planted)
+    assert not invariant("one normal")
+
+
+def test_a_first_stage_that_is_half_as_wide_is_caught(monkeypatch):
+    right = moves.Chain.first_stage_conditional
+    monkeypatch.setattr(
+        moves.Chain, "first_stage_conditional", lambda chain: [4 * part for part in right(chain)]
+    )
+    assert not invariant("everything")
+
+
 # 3. Agreement with NUTS, which with the general step for labels samples any edited model
 
 
 def test_nuts_and_the_general_step_agree():
     options = {"market": "region", "degree": 1, "interactions": (), "demographics": ()}
-    priors = replace(FIXED_PRIORS, market_scale=0.2)
-    step = EASIGibbs(model=own_model(12, priors=priors, **options))
+    # Regions that plainly differ keep their variance out of the funnel, which NUTS crosses slowly.
+    table, goods = small_table(12), ["w1", "w2", "w3"]
+    table[goods] = 0.4 * table[goods] + 0.6 * np.eye(3)[np.arange(1, 13) % 3]
+    step = EASIGibbs(model=own_model(12, table, **options))
     ours, copy = draw_chain(step, 1500, tune=100, random_seed=1), step.model.copy()
     assert set(assign_step_methods(copy)[1]) == {pm.NUTS, LabelMetropolis}
     # Our draws only set the step lengths of NUTS and its start, which spares a long warm-up.

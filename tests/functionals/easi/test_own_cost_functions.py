@@ -71,8 +71,11 @@ def test_held_out_terms_have_every_jacobian_and_sum_over_clusters():
             return one.who_buys(np.append(shares[:3], 1 - shares.sum()), gaps).standard[:3]
 
         jacobian = [(errors(free + h) - errors(free - h)) / 2e-7 for h in 1e-7 * np.eye(3)]
-        normal = stats.multivariate_normal(cov=basis @ values["cluster_cov"][cluster] @ basis.T)
-        return normal.pdf(errors(free)) * abs(np.linalg.det(jacobian))
+        covariance = basis @ values["cluster_cov"][cluster] @ basis.T
+        usual, odd = (
+            stats.multivariate_normal.pdf(errors(free), cov=s * covariance) for s in (1, 16)
+        )
+        return (0.999 * usual + 0.001 * odd) * abs(np.linalg.det(jacobian))
 
     for row in (BUYER, ABSTAINER):
         odds = (

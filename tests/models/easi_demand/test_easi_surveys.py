@@ -159,6 +159,22 @@ def test_tastes_that_multiply_the_shares_mislead_only_common_slopes():
     assert distance(own["income"], truth) < z_limit(4) < distance(common["income"], truth)
 
 
+def test_one_misreported_purchase_does_not_bend_the_fit():
+    rng, n = np.random.default_rng(0), 1500
+    tight = rng.random(n) < 0.5
+    spent = rng.lognormal(0, np.where(tight, 0.05, 0.15)[:, None], (n, 3))
+    spent *= (rng.lognormal(7, 0.4, n) / spent.sum(axis=1))[:, None]
+    spent[0, 0] *= 30
+    table = frame(spent, rng.lognormal(0, 0.2, (n, 3)))
+    columns = {"shares": list("abc"), "prices": ["pa", "pb", "pc"], "expenditure": "total"}
+    gaps = []
+    for priors in (None, models.EASIPriors(odd_share=0)):
+        model = models.easi(table, **columns, priors=priors)
+        curves = draw_chain(model, 100, tune=60, random_seed=1)["b"][:, 1:]  # flat in truth
+        gaps.append(np.abs(curves.mean(axis=0) / curves.std(axis=0)).max())
+    assert gaps[0] < z_limit(9) < gaps[1]
+
+
 def test_the_reference_household_has_the_shares_of_those_like_it():
     rng = np.random.default_rng(0)
     income, price = rng.lognormal(0, 0.9, 2000), rng.lognormal(0, 0.25, 2000)
