@@ -47,7 +47,7 @@ def read_clusters(
     else:
         shown = repr(cluster) if isinstance(cluster, str) else f"a {type(cluster).__name__}"
         raise ValueError(
-            f"cluster must be one of {', '.join(map(repr, named))} or a pandas Series, not {shown}. "
+            f"cluster must be {', '.join(map(repr, named))} or a pandas Series, not {shown}. "
             "A result does not hold your table, so give the column itself, with its index."
         )
     numbers = np.unique(values, return_inverse=True)[1]
