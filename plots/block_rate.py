@@ -1,5 +1,6 @@
 """Pictures of block tariffs, and of who gains from changing them."""
 
+import textwrap
 from collections.abc import Hashable
 from typing import Any
 
@@ -17,6 +18,7 @@ from econzoo.functionals.results import read_result
 from econzoo.plots.common import MAIN_COLOUR, SECOND_COLOUR, get_axes, interval, panels, plain
 
 _MOST_PANELS = 24
+_TITLE_WIDTH = 34  # letters that fit over a panel
 
 
 def _find_tariffs(homes: Any, names: list[Any]) -> np.ndarray:
@@ -135,9 +137,11 @@ def fitted_use(
         ax.set_xlim(edges[0], edges[-1])
         ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
         if len(homes.tariff_names) > 1:
-            ax.set_title(plain(homes.tariff_names[group]), fontsize="medium")
+            title = textwrap.fill(str(homes.tariff_names[group]), _TITLE_WIDTH)
+            ax.set_title(plain(title), fontsize="medium")
     figure = axes[0].figure
-    figure.supxlabel(plain(result.settings["response"]), size="medium")
+    per = "" if result.settings.get("period") is None else ", in one billing period"
+    figure.supxlabel(plain(result.settings["response"]) + per, size="medium")
     figure.supylabel("Bills", size="medium")
     keys = axes[0].get_legend_handles_labels()
     figure.legend(*keys, frameon=False, loc="outside upper center", ncols=2)
