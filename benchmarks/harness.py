@@ -27,6 +27,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.pytensorf import extract_obs_data
 
 from econzoo.custom_steps.hooks.fused import draw_chain
 
@@ -82,11 +83,13 @@ def quick_result(model: pm.Model, draws: int, tune: int, seed: Any) -> xr.DataTr
     """One chain as the functionals take it, without the compilation that ``pm.sample`` needs."""
     dims, coords = model.named_vars_to_dims, {k: list(v) for k, v in model.coords.items() if v}
     drawn = draw_chain(model, draws, tune=tune, random_seed=seed)
+    drawn = {name: values for name, values in drawn.items() if name in model.named_vars}
     groups = {
         "posterior": {k: (("chain", "draw", *dims.get(k, ())), v[None]) for k, v in drawn.items()},
         "constant_data": {v.name: (dims[v.name], v.get_value()) for v in model.data_vars},
         "observed_data": {
-            v.name: (dims[v.name], model.rvs_to_values[v].data) for v in model.observed_RVs
+            v.name: (dims[v.name], extract_obs_data(model.rvs_to_values[v]))
+            for v in model.observed_RVs
         },
     }
     coords |= {"chain": [0], "draw": list(range(draws))}
