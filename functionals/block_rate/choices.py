@@ -9,7 +9,6 @@ import xarray as xr
 
 from econzoo.data.stored import Sampled
 from econzoo.functionals.block_rate.fit import read_fit
-from econzoo.models.block_rate.behaviour import expected_use
 
 _STEP = 1e-4  # in log prices, for a central difference of a smooth function
 
@@ -87,8 +86,6 @@ def overall_elasticity(
     ]
     out = np.empty(fit.shape)
     for at, draw in fit.draws(np.random.default_rng(0), "Overall elasticity", progressbar):
-        cheaper, dearer = (
-            homes.periods @ expected_use(each, fit.linear, *draw.under(each)) for each in budgets
-        )
+        cheaper, dearer = (homes.periods @ draw.expected_use(each) for each in budgets)
         out[at] = np.log(dearer / cheaper) / (2 * _STEP)
     return fit.label(out, "overall_elasticity")

@@ -25,12 +25,16 @@ from econzoo.models.block_rate.behaviour import (
     choose,
     draw_components,
     effect_names,
+    expected_use,
     infer,
     tier_name,
     usual_use,
 )
 from econzoo.models.block_rate.households import Households, check_income
 from econzoo.models.block_rate.specification import readings_of
+
+# No bill under the fitted tariffs is drawn at more than this many times the largest reading.
+_CEILING = 4.0
 
 
 class Draw(NamedTuple):
@@ -45,6 +49,23 @@ class Draw(NamedTuple):
         """The draw as the kernels take it, for these budgets."""
         mean = self.mean + self.response.shift(budget)
         return mean, self.scale, self.response.tier, self.response.income, self.table
+
+    def fresh_scale(self, parts: np.ndarray | int) -> np.ndarray:
+        """The scale of new bills from these components.
+
+        Odd readings do not widen here. Zeros make them very wide in small accounts, where the
+        upper tail, which no bill supports, would swamp every total.
+        """
+        odd = (parts == len(self.table) - 1) & (parts > 0)
+        return np.where(odd, np.minimum(self.scale, 1.0), self.scale)
+
+    def expected_use(self, budget: np.ndarray) -> np.ndarray:
+        """Each bill's use in one period, averaged over new tastes and noise."""
+        mean, _, a, b, table = self.under(budget)
+        linear, total = self.response.linear, np.zeros(mean.size)
+        for part, row in enumerate(table):
+            total += expected_use(budget, linear, mean, self.fresh_scale(part), a, b, row[None])
+        return total
 
 
 class Tastes(NamedTuple):
@@ -169,22 +190,36 @@ class Fit:
         for at, draw in self.draws(rng, task, progressbar):
             if self.seen:
                 tastes, noise, parts, _ = self.infer(rng, draw)
-                own = draw.table[parts].T * draw.scale
             else:
-                own = (
-                    draw.table[draw_components(rng, draw.table[:, 0], draw.mean.size)].T
-                    * draw.scale
-                )
+                parts = draw_components(rng, draw.table[:, 0], draw.mean.size)
+            own = draw.table[parts].T * draw.fresh_scale(parts)
+            if not self.seen:
                 tastes = rng.normal(draw.mean + own[1], own[2])
             if not (self.seen and own_noise):
                 noise = noises.normal(own[3], own[4])
-            yield Tastes(at, draw.response, tastes, noise)
+            drawn = Tastes(at, draw.response, tastes, noise)
+            wide = "account_spread" in self._values and not self.linear
+            yield self._below_ceiling(drawn) if wide else drawn
+
+    def _below_ceiling(self, drawn: Tastes) -> Tastes:
+        """Cut off the upper tails of accounts' mixtures, which empty homes make very wide.
+
+        A bill that is below the ceiling stays as it is, even if the use that it chose is not.
+        """
+        ceiling = stored.observed_response(self.result).max() + np.log(_CEILING)
+        chosen = self._chosen(self._budget, drawn)
+        lower = drawn._replace(tastes=drawn.tastes - np.maximum(chosen - ceiling, 0.0))
+        y = np.minimum(chosen + drawn.noise, ceiling)
+        return lower._replace(noise=y - self._chosen(self._budget, lower))
+
+    def _chosen(self, budget: np.ndarray, drawn: Tastes) -> np.ndarray:
+        response = drawn.response
+        tastes = drawn.tastes + response.shift(budget)
+        return choose(budget, self.linear, response.tier, response.income, tastes)
 
     def use(self, budget: np.ndarray, drawn: Tastes) -> np.ndarray:
         """The use on each bill, noise included."""
-        response = drawn.response
-        tastes = drawn.tastes + response.shift(budget)
-        y = choose(budget, self.linear, response.tier, response.income, tastes) + drawn.noise
+        y = self._chosen(budget, drawn) + drawn.noise
         return self.homes.periods * (np.maximum(y, 0.0) if self.linear else np.exp(y))
 
     def units(self, by: str) -> pd.Index:

@@ -154,6 +154,23 @@ def test_blurred_thresholds_need_accounts_and_their_draws():
         build(TOWN, thresholds="blurred")
 
 
+@pytest.mark.parametrize("households", ["observed", "new"])
+def test_the_wide_components_that_empty_homes_leave_do_not_swamp_totals(households):
+    model = build(TOWN, FRAME.assign(use=FRAME["use"] * (FRAME.index >= 12)), **OPTIONS)
+    lasting = np.where(np.isin(model.coords["account"], FRAME["customer"][:12]), -8.0, 0.0)
+    values = {
+        "taste_components": [[0.5, 0, 0.2, 0, 0.1], [0.45, 0, 0.3, 0, 0.2], [0.05, 0, 0.2, -2, 2]],
+        "account_components": [[0.03, -8, 6], [0.5, 0, 0.3], [0.47, 0, 0.4]],
+        "account_spread": [-1.2, 3.0],
+    }
+    values |= {"account_taste": lasting, "sigma_account": 0.34, "tier_elasticity": -0.6}
+    result = result_at(model, TOWN.truth | {k: np.array(v) for k, v in values.items()}, 200)
+    total = block_rate.predict(result, households=households, **SEED)["total_use"]
+    assert total.quantile(0.98) < 3 * FRAME["use"].sum()
+    # The empty homes alone, far from any kink, would give the whole elasticity.
+    assert block_rate.overall_elasticity(result, draws=1).item() > -0.55
+
+
 def test_a_series_is_never_matched_to_bills_by_accident():
     bills = FRAME[:6].assign(customer=["7", "007", "c"] * 2).set_axis([0, 1, 2] * 2)
     values = TOWN.truth | {"sigma_account": 0.35, "account_taste": np.array([1.0, -1.0, 0.0])}
