@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import sparse
 
 from econzoo.custom_steps.hooks.deferred import deferred
 from econzoo.custom_steps.hooks.pointwise import pointwise
 from econzoo.custom_steps.iv.problem import IVProblem
-from econzoo.models.common import new_model, stamp
+from econzoo.models.common import new_model, stamp, store_sparse
 from econzoo.models.distributions.intrinsic_car import IntrinsicCAR, component_sums
 from econzoo.models.distributions.inverse_wishart import InverseWishart
 from econzoo.models.iv.distributions import shared_scale_normal, stage_effects, widest_wishart
@@ -211,11 +212,14 @@ def build_graph(spec: Specification, problem: IVProblem) -> pm.Model:
             observed=problem.response,
             dims="unit",
         )
+        if graph is not None:
+            store_sparse("weights", sparse.diags_array(graph.degree) - graph.structure())
         stamp(
             "spatial_iv",
             form="reduced" if problem.reduced else "structural",
             spatial=graph is not None,
             response=spec.response.name,
             endogenous=list(spec.endogenous),
+            prior_sd=np.linalg.norm(prior.outcome_root, axis=1),
         )
     return model
