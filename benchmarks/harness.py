@@ -86,7 +86,10 @@ def quick_result(model: pm.Model, draws: int, tune: int, seed: Any) -> xr.DataTr
     drawn = {name: values for name, values in drawn.items() if name in model.named_vars}
     groups = {
         "posterior": {k: (("chain", "draw", *dims.get(k, ())), v[None]) for k, v in drawn.items()},
-        "constant_data": {v.name: (dims[v.name], v.get_value()) for v in model.data_vars},
+        "constant_data": {
+            v.name: (dims[v.name], v.get_value() if hasattr(v, "get_value") else v.data)
+            for v in model.data_vars
+        },
         "observed_data": {
             v.name: (dims[v.name], extract_obs_data(model.rvs_to_values[v]))
             for v in model.observed_RVs
