@@ -165,7 +165,7 @@ def quick_result(model, draws=200, seed=0):
     def group(arrays, lead=()):
         dims = {name: (*lead, *model.named_vars_to_dims.get(name, ())) for name in arrays}
         used = {dim for names in dims.values() for dim in names}
-        coords = {dim: list(model.coords[dim]) for dim in used if model.coords[dim]}
+        coords = {dim: list(model.coords[dim]) for dim in used if model.coords.get(dim)}
         coords |= {"chain": [0], "draw": range(draws)} if lead else {}
         return xr.Dataset({name: (dims[name], arrays[name]) for name in arrays}, coords)
 
