@@ -99,7 +99,7 @@ def _fit(draw: Draw, seed: int, **options: Any) -> tuple[Any, Drawn]:
     formula, table, weights = drawn = draw(rng)
     with warnings.catch_warnings(action="ignore"):
         model = models.spatial_iv(formula, table, weights=weights, **options)
-    return harness.quick_result(model, 800, 100, rng), drawn
+    return harness.quick_result(model, 1500, 100, rng), drawn
 
 
 def _world(name: str, draw: Draw, alarm: str | None = None, **options: Any) -> World:
@@ -120,9 +120,9 @@ WORLDS = [
     _world("right: a map without effects", partial(MAP, spatial=0.0)),
     _world("right: reduced form", partial(MAP, count=2), form="reduced"),
     _world("right: spatial first stage", partial(smooth, kind="CAR"), **ON),
-    _world("right: spatial first stage, SAR fields", partial(smooth, kind="SAR"), **ON),
-    _world("right: 40 instruments, learned", many),
-    _world("right: 50 judges, learned", judges),
+    _world("cured: spatial first stage, SAR fields", partial(smooth, kind="SAR"), **ON),
+    _world("cured: 40 instruments, learned", many),
+    _world("cured: 50 judges, learned", judges),
     _world("40 weak instruments, wide prior", many, WEAK, priors=WIDE),
     _world("50 judges, wide prior", judges, WEAK, priors=WIDE),
     _world("one weak instrument", partial(areas, strength=0.07), WEAK),

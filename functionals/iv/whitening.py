@@ -24,6 +24,8 @@ def whiten(graph: Adjacency | None, ratio: float, columns: np.ndarray) -> np.nda
     ``sqrt(q / (q + ratio))`` is the mean of ``q / (q + ratio sin(a)**2)`` over a right angle, so
     sparse solves suffice. The trapezoid rule in ``log(tan(a))`` needs only a dozen.
     """
+    if graph is None or ratio < _NO_EFFECT:
+        return columns
     nodes = np.arange(-40.0, 41.0)
     kept, places = np.unique(nodes.clip(-7, 4), return_inverse=True)
     weights = np.bincount(places, 1 / np.cosh(nodes))
