@@ -1,4 +1,4 @@
-"""Pictures of a frontier: the ranking, efficiency over time, and efficiency on a map."""
+"""Pictures of a frontier: the ranking, efficiency over time and on a map, and the fit."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -7,18 +7,22 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from scipy.special import ndtri
 
 from econzoo.data.arguments import check_count
 from econzoo.data.labels import match_labels
 from econzoo.data.stored import Sampled
 from econzoo.functionals.frontier.efficiencies import measured
+from econzoo.functionals.frontier.errors import Errors
 from econzoo.functionals.frontier.fit import Fit
+from econzoo.functionals.frontier.predictive import Replicates
 from econzoo.functionals.results import read_result
-from econzoo.plots.common import MAIN_COLOUR, get_axes, interval, plain
+from econzoo.plots.common import MAIN_COLOUR, SECOND_COLOUR, get_axes, interval, panels, plain
 from econzoo.plots.maps import choropleth
 
 _MOST_UNIT_LABELS = 40
 _MOST_PERIOD_LABELS = 12
+_MOST_POINTS, _SIZE_BINS = 200, 8
 
 
 def _select(scores: xr.DataArray, dim: str, wanted: Sequence[Any]) -> xr.DataArray:
@@ -27,8 +31,8 @@ def _select(scores: xr.DataArray, dim: str, wanted: Sequence[Any]) -> xr.DataArr
 
 
 def _observed(idata: Any, measure: str, draws: int | None) -> xr.DataArray:
-    fit = Fit(idata, draws)
-    return fit.where_observed(measured(fit, measure, progressbar=True))
+    opened = Fit(idata, draws)
+    return opened.where_observed(measured(opened, measure, progressbar=True))
 
 
 def _by_unit(idata: Any, measure: str, time: Any, draws: int | None) -> xr.DataArray:
@@ -156,3 +160,59 @@ def on_map(
         unit = name
     options.setdefault("label", f"{measure.capitalize()} efficiency")
     return choropleth(scores, shapes, unit=unit, **options)
+
+
+def _beside_replicates(ax: Axes, at: np.ndarray, data: np.ndarray, replicates: np.ndarray) -> None:
+    low, middle, high = np.quantile(replicates, [0.025, 0.5, 0.975], axis=0)
+    ax.fill_between(at, low, high, color=MAIN_COLOUR, alpha=0.2, lw=0, label="95% of replicates")
+    ax.plot(at, middle, color=MAIN_COLOUR, linewidth=1)
+    ax.plot(at, data.mean(axis=0), "o", color=SECOND_COLOUR, markersize=3, label="Data")
+
+
+def _quantiles(ax: Axes, data: np.ndarray, replicates: np.ndarray, title: str) -> None:
+    """Against normal quantiles, where inefficiency bends the line upwards."""
+    size = data.shape[1]
+    normal = ndtri((np.arange(size) + 0.5) / size)
+    kept = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], _MOST_POINTS)))
+    kept = kept if size > _MOST_POINTS else np.arange(size)
+    _beside_replicates(ax, normal[kept], np.sort(data)[:, kept], np.sort(replicates)[:, kept])
+    ax.set(title=title, xlabel="Normal quantile", ylabel="Error, towards waste")
+
+
+def _spread(ax: Axes, drawn: Replicates) -> None:
+    frontier = drawn.errors.x @ drawn.errors["beta"].mean(axis=0)
+    bins = np.array_split(np.argsort(frontier), min(_SIZE_BINS, frontier.size))
+    sizes = (np.abs(drawn.patterns.transient(errors)) for errors in drawn.pair)
+    means = (np.column_stack([size[:, rows].mean(axis=1) for rows in bins]) for size in sizes)
+    _beside_replicates(ax, np.array([frontier[rows].mean() for rows in bins]), *means)
+    response = plain(drawn.fit.settings["response"])
+    ax.set(title="Spread by size", xlabel=f"Fitted {response}", ylabel="Mean absolute error")
+    ax.set_ylim(bottom=0)
+
+
+def fit(idata: Sampled) -> np.ndarray:
+    """The errors about the frontier, beside those of data drawn from the fit.
+
+    The panels show their quantiles, which inefficiency bends upwards, within units and between
+    them; and their spread by size. A cross-section has no second panel.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of sampling :func:`~econzoo.models.spatial_frontier`.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib.axes.Axes
+    """
+    drawn = Replicates(Errors(Fit(idata, None)), np.random.default_rng(0))
+    patterns = drawn.patterns
+    parts = {"Within units" if patterns.long else "All observations": patterns.within}
+    if patterns.units.sizes.max() > 1:
+        parts["Between units"] = patterns.between
+    axes = panels(len(parts) + 1)
+    for ax, (title, part) in zip(axes, parts.items(), strict=False):
+        _quantiles(ax, *drawn.compare(part), title)
+    _spread(axes[-1], drawn)
+    axes[0].legend(frameon=False)
+    return axes

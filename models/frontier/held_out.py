@@ -8,7 +8,11 @@ from pytensor.graph import Apply
 
 from econzoo.custom_steps.frontier.kernels.types import own_density
 from econzoo.custom_steps.hooks.numpy_op import NumpyOp
-from econzoo.custom_steps.kernels.truncated_normal import log_normal_mass
+from econzoo.custom_steps.kernels.truncated_normal import (
+    log_normal_mass,
+    truncated_exponential,
+    truncated_normal,
+)
 from econzoo.models.frontier.multipliers import find_multipliers
 from econzoo.models.frontier.spillover import kept_by_links
 from econzoo.numerics.compiling import kernel
@@ -34,7 +38,7 @@ def _log_integral(linear: float, precision: float, lowest: float, highest: float
 
 
 @kernel(error_model="numpy")
-def _log_gains(
+def _shifts(
     start: np.ndarray,
     reached: np.ndarray,
     total_change: np.ndarray,
@@ -45,19 +49,19 @@ def _log_gains(
     pull: np.ndarray,
     weight: np.ndarray,
 ) -> np.ndarray:
-    """For each cell, log E of its likelihood after d of its multiplier, given the other cells.
+    """For each cell, how far its multiplier may be added to u, given the other cells.
 
-    Adding x to a cell's u multiplies the likelihood by exp(pull x - weight x^2 / 2).
+    Adding x to a cell's u multiplies the likelihood by exp(pull x - weight x^2 / 2). Returned are
+    the four arguments of `_log_integral`, and the multiplier's own entry.
     """
-    gains, slots = np.empty(own.shape), own.shape[1]
-    linear, precision = np.empty(slots), np.empty(slots)
-    lowest, highest = np.empty(slots), np.empty(slots)
+    found, slots = np.zeros((5, *own.shape)), own.shape[1]
+    found[2], found[3], found[4] = -np.inf, np.inf, 1.0
     for i in range(own.shape[0]):
-        linear[:], precision[:], lowest[:], highest[:], direct = 0.0, 0.0, -np.inf, np.inf, 1.0
+        linear, precision, lowest, highest = found[0, i], found[1, i], found[2, i], found[3, i]
         for entry in range(start[i], start[i + 1]):
             j, v, g = reached[entry], total_change[entry], own_change[entry]
             if j == i:
-                direct = v
+                found[4, i] = v
             elif v != 0.0:
                 for t in range(slots):
                     linear[t] += v * pull[j, t]
@@ -70,20 +74,88 @@ def _log_gains(
                         lowest[t] = max(lowest[t], -own[j, t] / g)
                     else:
                         highest[t] = min(highest[t], -own[j, t] / g)
-        for t in range(slots):
-            b, c = linear[t] + direct * pull[i, t], precision[t] + direct**2 * weight[i, t]
-            gains[i, t] = _log_integral(b, c, lowest[t], highest[t])
-            gains[i, t] -= _log_integral(linear[t], precision[t], lowest[t], highest[t])
+    return found
+
+
+@kernel(error_model="numpy")
+def _log_gains(shifts: np.ndarray, pull: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """For each row, log E of the factor by which its shift multiplies its likelihood."""
+    gains = np.empty(pull.size)
+    for row in range(pull.size):
+        linear, precision, lowest, highest, direct = shifts[row]
+        b, c = linear + direct * pull[row], precision + direct**2 * weight[row]
+        gains[row] = _log_integral(b, c, lowest, highest)
+        gains[row] -= _log_integral(linear, precision, lowest, highest)
     return gains
 
 
-class HeldOut(NumpyOp):
-    """log p(y_it | the other y, the other e, the parameters, any shocks and lasting inefficiency).
+@kernel(error_model="numpy")
+def _draw_shifts(rng: np.random.Generator, shifts: np.ndarray) -> np.ndarray:
+    """For each row, a change in its u."""
+    drawn = np.empty(len(shifts))
+    for row in range(len(shifts)):
+        linear, precision, lowest, highest, direct = shifts[row]
+        if precision > 0.0:
+            shift = truncated_normal(rng, linear / precision, precision**-0.5, lowest, highest)
+        else:
+            shift = truncated_exponential(rng, -linear, lowest, highest)
+        drawn[row] = direct * shift
+    return drawn
+
+
+def pull_and_pooling(
+    residual: np.ndarray, precision: np.ndarray, effect_sd: float, unit: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The residuals over their covariance, effects included; and each row's effect's variance."""
+    pooling = effect_sd**2 / (1 + np.bincount(unit, precision)[unit] * effect_sd**2)
+    effect = pooling * np.bincount(unit, precision * residual)[unit]
+    return precision * (residual - effect), pooling
+
+
+class Conditionals:
+    """Each y_it given the other y, the other e, the parameters, shocks and lasting inefficiency.
 
     The effects are integrated out, and so is e_it when it belongs to this observation alone.
     Holding the other u instead would let their e >= 0 give y_it away, and flatter spillovers.
     The residuals are y - x'beta - u, signed as for a cost frontier.
     """
+
+    def __init__(self, family: tuple[float, float], *inputs: Any) -> None:
+        residual, noise, effect_sd, unit, cell, own, mean, rho, *links = inputs
+        precision = np.broadcast_to(noise**-2.0, residual.shape)
+        self.pull, pooling = pull_and_pooling(residual, precision, effect_sd, unit)
+        self.weight = precision * (1 - pooling * precision)
+        self.alone = np.bincount(cell)[cell] == 1
+        self.shifts = np.empty((0, 5))
+        if self.alone.any():
+            together = precision * (1 - pooling * np.bincount(cell, precision)[cell])
+            multipliers = _multipliers_of(len(own), *links)
+            by_cell = _shifts(
+                multipliers.start,
+                multipliers.reached,
+                *multipliers.at(float(rho)),
+                np.array(own, dtype=float, order="C"),
+                *own_density.py_func(family, np.resize(mean, own.shape)),
+                *(np.bincount(cell, x, own.size).reshape(own.shape) for x in (self.pull, together)),
+            )
+            self.shifts = np.ascontiguousarray(by_cell.reshape(5, -1).T[cell[self.alone]])
+
+    def log_density(self) -> np.ndarray:
+        """At the observed values."""
+        pull, weight, alone = self.pull, self.weight, self.alone
+        density = 0.5 * (np.log(weight / (2 * np.pi)) - pull**2 / weight)
+        density[alone] += _log_gains(self.shifts, pull[alone], weight[alone])
+        return density
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """A draw of each observation less its observed value, signed as the residuals are."""
+        change = rng.normal(-self.pull / self.weight, self.weight**-0.5)
+        change[self.alone] += _draw_shifts(rng, self.shifts)
+        return change
+
+
+class HeldOut(NumpyOp):
+    """The log density of `Conditionals`, in the graph."""
 
     __props__ = ("family",)
 
@@ -95,26 +167,4 @@ class HeldOut(NumpyOp):
         return Apply(self, tensors, [tensors[0].type()])
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
-        residual, noise, effect_sd, unit, cell, own, mean, rho, *links = inputs
-        precision = np.broadcast_to(noise**-2.0, residual.shape)
-        pooling = effect_sd**2 / (1 + np.bincount(unit, precision)[unit] * effect_sd**2)
-        pull = precision * (residual - pooling * np.bincount(unit, precision * residual)[unit])
-        weight = precision * (1 - pooling * precision)
-        density = 0.5 * (np.log(weight / (2 * np.pi)) - pull**2 / weight)
-        if (alone := np.bincount(cell)[cell] == 1).any():
-            together = precision * (1 - pooling * np.bincount(cell, precision)[cell])
-            pulls, weights = (
-                np.bincount(cell, term, own.size).reshape(own.shape) for term in (pull, together)
-            )
-            multipliers = _multipliers_of(len(own), *links)
-            gains = _log_gains(
-                multipliers.start,
-                multipliers.reached,
-                *multipliers.at(float(rho)),
-                np.array(own, dtype=float, order="C"),
-                *own_density.py_func(self.family, np.resize(mean, own.shape)),
-                pulls,
-                weights,
-            )
-            density[alone] += gains.ravel()[cell[alone]]
-        outputs[0][0] = density
+        outputs[0][0] = Conditionals(self.family, *inputs).log_density()

@@ -12,13 +12,21 @@ from econzoo.models.frontier.specification import Specification
 
 _WIDEST_LOG_RESIDUAL = 3.0
 # The log of a response is preferred if it leaves under this share of the squared error.
-_BETTER_IN_LOGS = 0.6
+BETTER_IN_LOGS = 0.6
 _CLEAR = 2.0  # standard errors
 
 
 def _residuals(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     basis = np.linalg.qr(x / np.linalg.norm(x, axis=0))[0]
     return y - basis @ (basis.T @ y)
+
+
+def error_in_logs(response: str, x: np.ndarray, y: np.ndarray) -> float:
+    """The squared error of the response's log over its own; NaN unless it could be a level."""
+    if (y <= 0).any() or re.search(r"\b(log\w*|ln)\(", response):
+        return np.nan
+    logs = np.log(y)  # times the geometric mean, as in Box and Cox's comparison
+    return float(_residuals(x, logs * np.exp(logs.mean())).var() / _residuals(x, y).var())
 
 
 def _of_the_scale(spec: Specification, residuals: np.ndarray) -> str | None:
@@ -30,12 +38,8 @@ def _of_the_scale(spec: Specification, residuals: np.ndarray) -> str | None:
         )
     if log_base(spec.response) == 1 and re.search(r"log_?(10|2)(?!\d)", spec.response):
         return f"{spec.response!r} is taken for a natural log. If it is not, write log(level)."
-    if (spec.y > 0).all() and not re.search(r"\b(log\w*|ln)\(", spec.response):
-        logs = np.log(spec.y)  # times the geometric mean, as in Box and Cox's comparison
-        if _residuals(spec.x, logs * np.exp(logs.mean())).var() < _BETTER_IN_LOGS * residuals.var():
-            return (
-                f"{spec.response!r} does not look like a logarithm: its log fits far better. {why}"
-            )
+    if error_in_logs(spec.response, spec.x, spec.y) < BETTER_IN_LOGS:
+        return f"{spec.response!r} does not look like a logarithm: its log fits far better. {why}"
     return None
 
 

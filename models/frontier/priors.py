@@ -97,7 +97,7 @@ class Hyperparameters(NamedTuple):
 
 
 @lru_cache
-def _scale_per_median(shape: float, family: Family) -> float:
+def scale_per_median(shape: float, family: Family) -> float:
     """The inverse gamma's scale at which the prior median of own inefficiency is one."""
     # e / scale is a member of the family over a standard gamma; average over the gamma's quantiles.
     gammas = stats.gamma.ppf((np.arange(2000) + 0.5) / 2000, shape)
@@ -140,7 +140,7 @@ def _coefficient_prior(
 def scale_priors(priors: FrontierPriors, spec: Specification) -> Hyperparameters:
     """Fill in the defaults from the data."""
     shape, spread = float(priors.inefficiency_shape), float(spec.y.std())
-    per_median = _scale_per_median(shape, spec.family) / log_base(spec.response)
+    per_median = scale_per_median(shape, spec.family) / log_base(spec.response)
     determinants = spec.determinants.matrix
     return Hyperparameters(
         *_coefficient_prior(priors, spec),

@@ -1,0 +1,149 @@
+"""Statistics of a frontier's composed errors, each of which shows one way of being wrong.
+
+Errors come as (draw, observation), and each statistic has a value for each draw.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse, stats
+
+from econzoo.functionals.frontier.errors import Errors
+
+
+def _centred(values: np.ndarray) -> np.ndarray:
+    return values - values.mean(axis=-1, keepdims=True)
+
+
+def _standardised(values: np.ndarray) -> np.ndarray:
+    """With mean zero and length one, so that products sum to correlations."""
+    centred = _centred(values)
+    length = np.linalg.norm(centred, axis=-1, keepdims=True)
+    return centred / np.where(length > 0, length, np.nan)
+
+
+def _l_skewness(values: np.ndarray) -> np.ndarray:
+    """Hosking's (1990) third L-moment over the second. One outlier cannot make it extreme."""
+    size = values.shape[-1]
+    if size < 3:
+        return np.full(len(values), np.nan)
+    below = np.arange(size)
+    first, second = below / (size - 1), below * (below - 1) / ((size - 1) * (size - 2))
+    ordered = np.sort(_centred(values))
+    return (ordered @ (6 * second - 6 * first + 1)) / (ordered @ (2 * first - 1))
+
+
+class Groups:
+    """Means of the observations that share a label."""
+
+    def __init__(self, labels: np.ndarray) -> None:
+        _, self.index, self.sizes = np.unique(labels, return_inverse=True, return_counts=True)
+        entries = 1 / self.sizes[self.index], (self.index, np.arange(labels.size))
+        self._averaging = sparse.csr_array(entries)
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """By draw and group."""
+        return (self._averaging @ values.T).T
+
+    def share(self, values: np.ndarray) -> np.ndarray:
+        """The share of the variance that lies between groups."""
+        return self.means(_standardised(values)) ** 2 @ self.sizes
+
+
+class Patterns:
+    """The statistics, for the rows of one fit."""
+
+    def __init__(self, errors: Errors) -> None:
+        self.errors, self.units, self.periods = errors, Groups(errors.unit), Groups(errors.time)
+        # Two deviations from their mean have no skew.
+        self.long = bool(np.median(self.units.sizes) >= 3)
+
+    def within(self, errors: np.ndarray) -> np.ndarray:
+        """The errors about their unit's mean, or without a long panel about the mean of all."""
+        if not self.long:
+            return _centred(errors)
+        index = self.units.index
+        return (errors - self.units.means(errors)[:, index])[:, self.units.sizes[index] > 1]
+
+    def between(self, errors: np.ndarray) -> np.ndarray:
+        """The units' mean errors, about their own mean."""
+        return _centred(self.units.means(errors))
+
+    def transient(self, errors: np.ndarray) -> np.ndarray:
+        """The errors less the best linear prediction of their lasting part.
+
+        Taking away the whole of each unit's mean would blur them, and cost the tests power.
+        """
+        errors, index, sizes = _centred(errors), self.units.index, self.units.sizes
+        if sizes.max() == 1:
+            return errors
+        means = self.units.means(errors)
+        inside = ((errors - means[:, index]) ** 2).sum(axis=1, keepdims=True) / (sizes - 1).sum()
+        lasting = (means**2 - inside / sizes).mean(axis=1, keepdims=True).clip(0)
+        return errors - (means * lasting / (lasting + inside / sizes))[:, index]
+
+    def innovations(self, errors: np.ndarray) -> np.ndarray:
+        """The transient errors without their autocorrelation, as by Prais and Winsten.
+
+        Real errors often have some, which would pass for a lasting difference in spread.
+        """
+        errors = self.transient(errors)
+        if not self.long:
+            return errors
+        later = np.flatnonzero(np.diff(self.errors.unit) == 0) + 1
+        now, before = errors[:, later], errors[:, later - 1]
+        slope = (_standardised(now) * _standardised(before)).sum(axis=1, keepdims=True).clip(0, 1)
+        found = errors * np.sqrt(1 - slope**2)
+        found[:, later] = now - slope * before
+        return found
+
+    def skew_within(self, errors: np.ndarray) -> np.ndarray:
+        """The L-skewness of `within`."""
+        return _l_skewness(self.within(errors))
+
+    def skew_between(self, errors: np.ndarray) -> np.ndarray:
+        """The L-skewness of `between`."""
+        return _l_skewness(self.between(errors))
+
+    def period_share(self, errors: np.ndarray) -> np.ndarray:
+        """The share of the transient errors' variance that all units have in common."""
+        return self.periods.share(self.transient(errors))
+
+    def _beside_neighbours(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The transient errors of rows with an observed neighbour, and their neighbours' mean."""
+        source, own = self.errors, self.transient(errors)
+        cells = source.unit, source.time
+        grid = np.zeros((source.units, source.periods, 1 + len(errors)))
+        grid[cells] = np.c_[np.ones(source.y.size), own.T]
+        sums = (source.weights @ grid.reshape(source.units, -1)).reshape(grid.shape)[cells]
+        linked = sums[:, 0] > 0
+        return own[:, linked], sums[linked, 1:].T / sums[linked, 0]
+
+    def neighbours(self, errors: np.ndarray) -> np.ndarray:
+        """Two correlations with the neighbours' mean error: of one's own, and of the squared gap.
+
+        Only the second, a co-skewness, tells spillovers from shocks. Much waste in one unit both
+        sets it apart and lifts its neighbours, while a shock lifts all alike.
+        """
+        own, others = self._beside_neighbours(errors)
+        if own.shape[1] < 3:
+            return np.full((len(errors), 2), np.nan)
+        both = _standardised(np.stack([own, (own - others) ** 2])) * _standardised(others)
+        return both.sum(axis=-1).T
+
+    @cached_property
+    def sizes(self) -> dict[str, np.ndarray]:
+        """What may stand for a row's size: the fitted frontier, and each term but the dummies."""
+        x, terms = self.errors.x, self.errors.fit.result.constants.indexes["term"]
+        found = {str(term): column for term, column in zip(terms, x.T, strict=True)}
+        found = {"the fitted frontier": x @ self.errors["beta"].mean(axis=0)} | found
+        return {name: column for name, column in found.items() if np.unique(column).size > 2}
+
+    def spread_by_size(self, errors: np.ndarray) -> np.ndarray:
+        """The correlation of the absolute innovations with the rank of each of `sizes`."""
+        ranks = stats.rankdata(np.reshape(list(self.sizes.values()), (-1, errors.shape[1])), axis=1)
+        return _standardised(np.abs(self.innovations(errors))) @ _standardised(ranks).T
+
+    def spread_by_unit(self, errors: np.ndarray) -> np.ndarray:
+        """As in Levene's test, the share of the absolute innovations' variance between units."""
+        return self.units.share(np.abs(self.innovations(errors)))

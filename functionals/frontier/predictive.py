@@ -1,0 +1,213 @@
+"""Posterior predictive tests of a frontier's errors.
+
+The textbook tests assume independent normal errors. A frontier's are skewed, and correlated within
+units and between neighbours, so each statistic is judged against data drawn from the fit.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from econzoo.functionals.findings import Finding, tested
+from econzoo.functionals.frontier.errors import Errors
+from econzoo.functionals.frontier.patterns import Patterns
+
+_FEWEST_REPLICATES, _MOST_REPLICATES, _MOST_VALUES = 50, 400, 4_000_000
+# Departures too small to matter: in a share of variance, in a correlation, and in log points.
+_SMALL_SHARE, _SMALL_CORRELATION, _SMALL_SPREAD = 0.03, 0.1, 0.02
+_CLEAR, _PLAIN = stats.norm.isf([0.05, 0.001])  # standard errors
+# Above this, spillovers make up most of all inefficiency.
+_STRONG_RHO = 0.5
+
+
+class Comparison(NamedTuple):
+    """A statistic of the data and of a replicate, in each draw."""
+
+    data: np.ndarray
+    replicates: np.ndarray
+
+    @property
+    def value(self) -> float:
+        """In the data."""
+        return float(self.data.mean())
+
+    @property
+    def excess(self) -> float:
+        """Over what the model expects."""
+        return float((self.data - self.replicates).mean())
+
+    def p_value(self, side: int, power: float = 1.0) -> float:
+        """That the data's is no larger, or with side -1 no smaller.
+
+        A t tail reaches beyond the few replicates, after a power that makes them near normal.
+        """
+        gaps = side * (self.data**power - self.replicates**power)
+        if not gaps.std() > 0:
+            return np.nan
+        return max(stats.t.sf(gaps.mean() / gaps.std(ddof=1), gaps.size - 1), (gaps <= 0).mean())
+
+    def p_of_share(self) -> float:
+        """As `p_value`, for a share of variance, whose cube root is near normal."""
+        return self.p_value(1, power=1 / 3)
+
+    def p_either_way(self) -> float:
+        """Two-sided."""
+        return 2 * min(self.p_value(1), self.p_value(-1))
+
+
+class Replicates:
+    """The data's errors, beside errors drawn from the fit."""
+
+    def __init__(self, errors: Errors, rng: np.random.Generator) -> None:
+        self.errors, self.fit, self.patterns = errors, errors.fit, Patterns(errors)
+        count = np.clip(_MOST_VALUES // errors.y.size, _FEWEST_REPLICATES, _MOST_REPLICATES)
+        self.pair = errors.pairs(count, rng)
+
+    def compare(self, statistic: Callable[[np.ndarray], np.ndarray]) -> Comparison:
+        """For a statistic with one value in each draw."""
+        return Comparison(*map(statistic, self.pair))
+
+    def compare_each(self, statistic: Callable[[np.ndarray], np.ndarray]) -> list[Comparison]:
+        """For a statistic with several."""
+        data, replicates = self.compare(statistic)
+        return [Comparison(*both) for both in zip(data.T, replicates.T, strict=True)]
+
+
+class _Test(NamedTuple):
+    measure: str
+    statistic: float
+    p_value: float
+    matters: bool
+    advice: str
+
+
+def _together(name: str, tests: list[_Test]) -> Finding:
+    """One row for several tests, by Bonferroni's bound: the first that fails, or else the first."""
+    known = [test for test in tests if not np.isnan(test.p_value)] or tests
+    rows = [
+        tested(name, measure, statistic, p_value * len(known), advice, matters)
+        for measure, statistic, p_value, matters, advice in known
+    ]
+    return next((row for row in rows if not row.passed), rows[0])
+
+
+def skew(drawn: Replicates) -> Finding:
+    """Inefficiency skews the errors towards waste, within units or between them."""
+    fit, patterns = drawn.fit, drawn.patterns
+    other = "production" if fit.sign > 0 else "cost"
+    advice = (
+        f"The errors lack the skew of inefficiency: fit kind={other!r} if that is what the "
+        "response is, and otherwise say that the scores rest on assumption and not on the data."
+    )
+
+    def test(where: str, found: Comparison, counts: bool = True) -> _Test:
+        measure, wrong = f"L-skewness towards waste{where}", counts and found.value < 0
+        return _Test(measure, found.value, found.p_value(-1), wrong, advice)
+
+    within, between = drawn.compare(patterns.skew_within), drawn.compare(patterns.skew_between)
+    if fit.panel and not fit.varies:
+        return _together("skew", [test(", between units", between)])
+    if not patterns.long:
+        return _together("skew", [test("", within)])
+    # Where only transient waste is scored and it plainly shows, the effects may have any skew.
+    counts = fit.persistent or within.value < _PLAIN * within.replicates.std()
+    tests = [test(", within units", within), test(", between units", between, counts)]
+    if fit.persistent and within.value > 0:
+        tests[1] = tests[1]._replace(
+            advice="The units' means are skewed away from inefficiency, so the data show no "
+            "lasting waste: fit persistent=False, and score only the transient kind."
+        )
+    return _together("skew", tests)
+
+
+def lasting(drawn: Replicates) -> Finding:
+    """Lasting waste shows as skewed effects, or without effects as any lasting difference."""
+    patterns = drawn.patterns
+    if drawn.errors.has_effects:
+        # At the mean of beta: with few units, its draws would blur their means.
+        data = drawn.pair[0].mean(axis=0, keepdims=True)
+        found = Comparison(*map(patterns.skew_between, (data, drawn.pair[1])))
+        spread = patterns.between(data).std() * drawn.fit.log_base
+        advice = (
+            "The unit effects are skewed like inefficiency, so a unit that wastes alike in every "
+            "period is scored as efficient: fit persistent=True."
+        )
+        measure, matters = "L-skewness of the units' means", spread > _SMALL_SPREAD
+        return tested("lasting", measure, found.value, found.p_value(1), advice, matters)
+    found = drawn.compare(patterns.units.share)
+    advice = (
+        "Units differ for longer than the model allows, which it takes for a run of chance: fit "
+        "persistent=True to count that as waste, or effects='random' to leave it out."
+    )
+    measure, matters = "share of variance between units", found.excess > _SMALL_SHARE
+    return tested("lasting", measure, found.value, found.p_of_share(), advice, matters)
+
+
+def _spillover_is_unproven(drawn: Replicates, co_skewness: Comparison) -> bool:
+    """Whether a strong rho rests on correlation alone, which shocks would give as well.
+
+    Weather passes for the spillover of many small inefficiencies, and the fit then replicates the
+    data well. So the data must show the co-skewness, and the fit must expect it.
+    """
+    fit = drawn.fit
+    if drawn.errors.has_shocks or (fit.panel and not fit.varies):
+        return False
+    shown = min(co_skewness.value, co_skewness.replicates.mean())
+    return bool(np.median(fit.rho) > _STRONG_RHO and shown < _CLEAR * co_skewness.replicates.std())
+
+
+def shocks(drawn: Replicates) -> Finding:
+    """What neighbours, or all units, share in a period beyond what the model gives them."""
+    fit, patterns, tests = drawn.fit, drawn.patterns, []
+    cure = "other groups in shocks=" if drawn.errors.has_shocks else "their groups in shocks="
+    if fit.spatial:
+        alike, co_skewness = drawn.compare_each(patterns.neighbours)
+        measure, advice = (
+            "co-skewness with neighbours",
+            "What neighbours share lacks the skew of inefficiency, so rho may be weather or local "
+            f"prices and no spillover: name {cure}.",
+        )
+        if _spillover_is_unproven(drawn, co_skewness):
+            return Finding("shocks", measure, co_skewness.value, False, advice)
+        matters = co_skewness.excess < -_SMALL_CORRELATION / 2
+        tests.append(_Test(measure, co_skewness.value, co_skewness.p_value(-1), matters, advice))
+        advice = f"Neighbours' errors are more alike than the model allows: name {cure}."
+        measure, matters = "correlation with neighbours", alike.excess > _SMALL_CORRELATION
+        tests.append(_Test(measure, alike.value, alike.p_value(1), matters, advice))
+    if patterns.periods.sizes.size > 1:
+        found = drawn.compare(patterns.period_share)
+        advice = (
+            "All units share good and bad periods, which their scores take up: add "
+            f"C({fit.settings['time']}) to the formula, or name {cure}."
+        )
+        measure, matters = "share of variance common to a period", found.excess > _SMALL_SHARE
+        tests.append(_Test(measure, found.value, found.p_of_share(), matters, advice))
+    return _together("shocks", tests)
+
+
+def noise(drawn: Replicates) -> Finding:
+    """The errors' spread against each measure of size, and from unit to unit."""
+    patterns, tests = drawn.patterns, []
+    cure = "in noise=, or in determinants= if it is waste that varies."
+    for name, found in zip(
+        patterns.sizes, drawn.compare_each(patterns.spread_by_size), strict=True
+    ):
+        advice = (
+            f"The errors' spread {'grows' if found.excess > 0 else 'falls'} with {name}, which "
+            f"distorts the scores: name the units' size {cure}"
+        )
+        measure = f"correlation of absolute errors with {name}"
+        matters = abs(found.excess) > _SMALL_CORRELATION
+        tests.append(_Test(measure, found.value, found.p_either_way(), matters, advice))
+    tests.sort(key=lambda test: test.p_value)
+    if patterns.long:
+        found = drawn.compare(patterns.spread_by_unit)
+        advice = (
+            "Some units' errors vary more than others', which distorts the scores: name what "
+            f"sets them apart, such as size, {cure}"
+        )
+        measure, matters = "share of absolute errors between units", found.excess > _SMALL_SHARE
+        tests.append(_Test(measure, found.value, found.p_of_share(), matters, advice))
+    return _together("noise", tests)

@@ -1,0 +1,209 @@
+"""The frontier's checks, held-out predictions and picture of fit."""
+
+import warnings
+from functools import cache
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from scipy import stats
+
+from econzoo import data, models, plots
+from econzoo.functionals import diagnostics
+from econzoo.functionals.frontier import checks, priors
+from econzoo.functionals.frontier.errors import Errors
+from econzoo.functionals.frontier.fit import Fit
+from econzoo.functionals.frontier.held_out import held_out_draws
+from econzoo.models.frontier.held_out import Conditionals
+from support.frontier import EXTENDED, VARIANTS, quick_result, small_model, terms
+from support.proofs import z_limit
+
+pytestmark = pytest.mark.filterwarnings("ignore:The least-squares|.*a logarithm")
+OPTIONS = VARIANTS | {f"extended: {name}": options for name, options in EXTENDED.items()}
+SOME_OPTIONS = [
+    "cliques, gaps",
+    "time-invariant, gaps",
+    "cross-section",
+    "no weights or effects",
+    "extended: every option, production, half-normal, gaps, constrained",
+    "extended: cross-section, no weights",
+]
+SAVED = sorted((Path(__file__).parents[2] / "saved").glob("frontier-format1*.nc"))
+
+
+@cache
+def fitted(world):
+    """80 firms in 10 villages over 6 years, with the named fault made plain."""
+    rng, (unit, time) = np.random.default_rng(0), np.indices((80, 6)).reshape(2, -1)
+    x, noise = rng.normal(size=(2, 480))
+    waste, lasting = rng.exponential(0.2, 480), rng.exponential(0.3, 80)[unit]
+    weather, cycle = rng.normal(0, 0.2, (10, 6))[unit // 8, time], 0.2 * (-1.0) ** time
+    villages = (np.kron(np.eye(10), np.ones((8, 8))) - np.eye(80)) / 7
+    spilt = np.linalg.solve(np.eye(80) - 0.6 * villages, waste.reshape(80, 6)).ravel()
+    usual = waste + 0.05 * noise
+    tight = models.FrontierPriors(beta_mean={"x": 0.99}, beta_sd={"x": 0.001})
+    error, options = {
+        "spillovers": (spilt + 0.1 * noise, {"weights": villages}),
+        "cycle, with dummies": (usual + cycle, {"formula": "y ~ x + C(time)"}),
+        "wrong kind": (lasting + 0.05 * noise, {"kind": "production"}),
+        "lasting waste": (usual + lasting, {}),
+        "lasting waste, no effects": (usual + lasting, {"effects": "none"}),
+        "weather": (weather + 0.25 * noise, {"weights": villages}),
+        "cycle": (usual + cycle, {}),
+        "noise by size": (waste + 0.2 * np.exp(-0.6 * x) * noise, {}),
+        "noise alone": (0.5 * noise, {}),
+        "tight prior": (usual, {"priors": tight}),
+        "levels": (usual, {"formula": "level ~ x"}),
+    }[world]
+    table = pd.DataFrame({"unit": unit, "time": time, "x": x, "y": x + error})
+    usually = {"formula": "y ~ x", "kind": "cost", "weights": None, "unit": "unit", "time": "time"}
+    model = models.spatial_frontier(data=table.assign(level=np.exp(x + error)), **usually | options)
+    return quick_result(model, 400)
+
+
+@cache
+def small(variant):
+    model = small_model(**OPTIONS[variant])
+    return model, quick_result(model, 100, 20)
+
+
+def changed(idata, change):
+    groups = {name: group.to_dataset() for name, group in idata.children.items()}
+    return xr.DataTree.from_dict(groups | {"posterior": change(groups["posterior"])})
+
+
+@pytest.mark.parametrize("world", ["spillovers", "cycle, with dummies"])
+def test_a_right_model_passes(world):
+    table = diagnostics.check(fitted(world)).drop("convergence")
+    assert list(table.index) == ["prior", "skew", "lasting", "shocks", "noise", "signal"]
+    assert table["passed"].all(skipna=False), table
+
+
+@pytest.mark.parametrize(
+    ("world", "alarm", "cure"),
+    [
+        ("wrong kind", "skew", "kind='cost'"),
+        ("lasting waste", "lasting", "persistent=True"),
+        ("lasting waste, no effects", "lasting", "persistent=True"),
+        ("weather", "shocks", "shocks="),
+        ("cycle", "shocks", "C(time)"),
+        ("noise by size", "noise", "falls with"),
+        ("noise alone", "prior", "median_efficiency="),
+        ("noise alone", "signal", "no ranks"),
+        ("tight prior", "prior", "beta_sd"),
+        ("levels", "logarithm", "log(level)"),
+    ],
+)
+def test_a_wrong_model_is_told_its_cure(world, alarm, cure):
+    row = diagnostics.check(fitted(world)).loc[alarm]
+    assert not row["passed"]
+    assert cure in row["advice"]
+
+
+@pytest.mark.parametrize("variant", SOME_OPTIONS)
+def test_every_check_that_applies_is_answered(variant):
+    idata = small(variant)[1]
+    before = idata.copy(deep=True)
+    table = diagnostics.check(idata)
+    assert np.isfinite(table["statistic"]).all(), table
+    assert ("lasting" in table.index) == (variant in ("cliques, gaps", "no weights or effects"))
+    assert ("shocks" in table.index) == ("cross-section, no weights" not in variant)
+    reported = checks.reported(idata)
+    assert "mean_efficiency" in reported
+    assert not any({"unit", "group"} & set(values.dims) for values in reported.values())
+    assert idata.identical(before)
+
+
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
+def test_old_results_lack_only_draws(path):
+    table = diagnostics.check(xr.load_datatree(path))
+    assert list(table.index[table["passed"].isna()]) == ["convergence", "prior"]
+
+
+def test_the_errors_are_checked_without_latent_draws():
+    idata = changed(small("cliques, gaps")[1], lambda p: p.drop_vars(["inefficiency", "effect"]))
+    table = diagnostics.check(idata)
+    assert list(table.index[table["passed"].isna()]) == ["prior", "signal"]
+    assert "var_names" in table.loc["signal", "advice"]
+
+
+def test_replicates_have_the_moments_of_the_model():
+    model, idata = small("extended: every option, production, half-normal, gaps, constrained")
+    errors, rng, count = Errors(Fit(idata, None)), np.random.default_rng(0), 1000
+    ours = np.array([errors.replicated(0, rng) for _ in range(count)])
+    latent = ("inefficiency", "persistent_inefficiency", "effect", "shock")
+    held = {v.name: errors[v.name][0] for v in model.free_RVs if v.name not in latent}
+    y = pm.draw(pm.do(model, held)["y"], count, random_seed=1, mode="FAST_COMPILE")
+    theirs = errors.x @ held["beta"] - y
+    moments = (np.c_[e, e**2, e[:, 1:] * e[:, :-1], e[:, 3:] * e[:, :-3]] for e in (ours, theirs))
+    z = stats.ttest_ind(*moments).statistic
+    assert np.abs(z).max() < z_limit(z.size)
+
+
+def test_the_priors_share_is_that_of_its_precision(monkeypatch):
+    monkeypatch.setattr(priors, "_SURE", 0.0)
+    errors = Errors(Fit(fitted("tight prior"), None))
+    # The estimate is a mean of products, each with a variance below 2.
+    expected = errors["beta"][:, 1].var() / 0.001**2
+    found = priors.prior_shares(errors)["beta[x]"]
+    assert found == pytest.approx(expected, abs=z_limit(1) * np.sqrt(2 / errors.count))
+
+
+@pytest.mark.parametrize("variant", SOME_OPTIONS)
+def test_held_out_draws_follow_the_pointwise_density(variant, monkeypatch):
+    (model, idata), count = small(variant), 1000
+    repeated = changed(idata, lambda p: p.isel(draw=[0] * count).assign_coords(draw=range(count)))
+    observed, predicted = held_out_draws(repeated, None, np.random.default_rng(0))
+    assert predicted.dims == ("chain", "draw", *observed.dims)
+
+    # Take the arguments that the model gives its own density, and move one response at a time.
+    seen = []
+    monkeypatch.setattr(
+        "econzoo.models.frontier.held_out.Conditionals",
+        lambda *given: seen.append(given) or Conditionals(*given),
+    )
+    terms(model, {k: v.to_numpy()[0, 0] for k, v in idata.posterior.items()}, vars=["y"], sum=False)
+    family, residual, *rest = seen[0]
+    for row in (0, observed.size - 1):
+        moves = Fit(idata, None).sign * (predicted[0, :, row] - observed[row]).to_numpy()
+        grid = np.linspace(moves.min() - moves.std(), moves.max() + moves.std(), 300)
+        moved = residual + grid[:, None] * (np.arange(observed.size) == row)
+        density = np.exp([Conditionals(family, r, *rest).log_density()[row] for r in moved])
+        below = (np.cumsum(density) - density / 2) * (grid[1] - grid[0])
+        assert stats.kstest(np.interp(moves, grid, below), "uniform").pvalue > 1e-5
+
+
+def test_leaving_out_gives_uniform_pits_and_does_not_beat_the_noise():
+    firms = data.simulate_frontier(units=25, periods=8, sigma_noise=0.2, random_seed=2)
+    layout = {"unit": "unit", "time": "time", "weights": firms.weights}
+    model = models.spatial_frontier("y ~ x", firms.data, kind="cost", **layout)
+    idata = quick_result(model, 300)
+    posterior = idata.posterior.to_dataset()
+    plain = pm.model.transform.conditioning.remove_value_transforms(model)
+    logp = plain.compile_logp([plain["y"]], sum=False, mode="FAST_COMPILE")
+    drawn = {name: values.to_numpy()[0] for name, values in posterior.items()}
+    each = [logp({name: v[draw] for name, v in drawn.items()})[0] for draw in range(300)]
+    idata["log_likelihood"] = xr.Dataset({"y": (("chain", "draw", "observation"), [each])})
+    with warnings.catch_warnings(action="ignore"):  # of a few high Pareto k
+        found = diagnostics.leave_one_out(idata, draws=150, random_seed=0)
+    assert stats.kstest(found["pit"], "uniform").pvalue > 1e-5
+    assert found["rmse"] > firms.truth["sigma_noise"]
+
+
+def test_the_sandwich_names_what_serves_instead():
+    with pytest.raises(ValueError, match=r"no sandwich.*noise=.*shocks="):
+        diagnostics.sandwich(small("cross-section")[1])
+
+
+def test_the_picture_shows_lasting_waste_outside_its_band():
+    axes = plots.fit(fitted("lasting waste"))
+    axes[0].figure.canvas.draw()
+    assert [ax.get_title() for ax in axes] == ["Within units", "Between units", "Spread by size"]
+    band, points = axes[1].collections[0].get_paths()[0].vertices, axes[1].lines[-1].get_xydata()
+    assert points[0, 1] > band[band[:, 0] == points[0, 0], 1].max()  # waste has a floor
+    assert len(plots.fit(small("cross-section")[1])) == 2
+    plt.close("all")
