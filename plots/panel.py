@@ -1,8 +1,9 @@
-"""Pictures of a spatial panel's impacts and impulse responses."""
+"""Pictures of a spatial panel's fit, impacts and impulse responses."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -11,10 +12,13 @@ from matplotlib.ticker import MaxNLocator
 from econzoo.data.labels import first_few
 from econzoo.data.stored import Sampled
 from econzoo.functionals import panel
+from econzoo.functionals.panel.equations import Equations
+from econzoo.functionals.panel.residuals import Residuals
 from econzoo.functionals.panel.system import System
 from econzoo.plots.common import MAIN_COLOUR, SECOND_COLOUR, get_axes, interval, plain
 
 _COLOURS = {"direct": MAIN_COLOUR, "indirect": SECOND_COLOUR, "total": "#333333"}
+_MOST_PATHS, _MOST_POINTS = 100, 5000
 
 
 def _choose(values: xr.Dataset, dim: str, label: Any) -> Any:
@@ -139,3 +143,75 @@ def impulse_response(
     ax.set_ylabel(f"Change in {plain(response)}")
     ax.legend(frameon=False, title=f"Mean and {prob:.0%} band")
     return ax
+
+
+def _scatter(ax: Axes, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Draw some thousands of the points that are known, and return all of those."""
+    known = np.isfinite(x + y)
+    x, y, step = x[known], y[known], 1 + known.sum() // _MOST_POINTS
+    ax.plot(x[::step], y[::step], ".", color=MAIN_COLOUR, markersize=3, alpha=0.4)
+    return x, y
+
+
+def _moran(ax: Axes, errors: np.ndarray, near: np.ndarray) -> None:
+    errors, near = _scatter(ax, errors, near)
+    slope = errors @ near / (errors @ errors)
+    ax.axhline(0.0, color="#333333", linewidth=1, label="model")
+    ax.axline((0, 0), slope=slope, color=SECOND_COLOUR, label=f"data: Moran's I {slope:.2f}")
+    ax.set(xlabel="Error, in sds", ylabel="Neighbours' mean error")
+    ax.legend(frameon=False, loc="upper left")
+
+
+def _paths(ax: Axes, errors: np.ndarray, periods: np.ndarray) -> None:
+    ax.axhspan(-1.96, 1.96, color="0.9", linewidth=0, label="model: 95%")
+    shown = errors[:: 1 + len(errors) // (_MOST_PATHS + 1)]
+    ax.plot(shown.T, color=MAIN_COLOUR, linewidth=0.5, alpha=0.4)
+    ax.plot(np.ma.masked_invalid(errors).mean(axis=0), color=SECOND_COLOUR, label="data: mean")
+    ticks = range(0, len(periods), 1 + len(periods) // 6)
+    ax.set_xticks(ticks, [plain(periods[t]) for t in ticks], rotation=30, ha="right")
+    ax.set(ylabel="Each unit's error, in sds")
+    ax.legend(frameon=False, loc="upper left", ncols=2)
+
+
+def fit(idata: Sampled) -> np.ndarray:
+    """Plot the data against the fit, and the errors through time and against the neighbours'.
+
+    The fit is the path that the regressors, the effects and the initial periods imply, with no
+    errors. Where the model is right, the errors jump about in the band, whatever their past and
+    their neighbours.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib.axes.Axes
+        With a row for each response. A cross-section has no picture through time, and a model
+        without weights has none of neighbours.
+    """
+    equations = Equations(idata)
+    residuals = Residuals(equations, np.random.default_rng(0))
+    mask = np.where(equations.seen, 1.0, np.nan)
+    observed, expected = (
+        equations.without_periods(residuals.without_units(path[:, equations.lags :])) * mask
+        for path in (residuals.responses, residuals.expected)
+    )
+    errors = residuals.innovations / residuals.innovations.std(axis=(0, 1))
+    near, errors = equations.near(errors), errors * mask
+    in_time, in_space = equations.periods > 1, equations.weights is not None
+    removed = ["unit"] * (equations.effects != "pooled") + ["period"] * bool(equations.groups)
+    less = f",\nless {' and '.join(removed)} means" if removed else ""
+
+    shape = equations.size, 1 + in_time + in_space
+    size = 0.4 + 3.8 * shape[1], 0.4 + 3.2 * shape[0]
+    axes = plt.subplots(*shape, figsize=size, layout="constrained", squeeze=False)[1]
+    for q, row in enumerate(axes):
+        fitted, _ = _scatter(row[0], expected[..., q], observed[..., q])
+        row[0].axline((fitted.mean(),) * 2, slope=1, color="#333333", linewidth=1)
+        row[0].set(xlabel="Fitted", ylabel=plain(equations.responses[q]) + less)
+        if in_time:
+            _paths(row[1], errors[..., q], equations.labels("time")[equations.skipped :])
+        if in_space:
+            _moran(row[-1], errors[equations.linked, :, q], near[equations.linked, :, q])
+    return axes

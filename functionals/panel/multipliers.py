@@ -15,7 +15,7 @@ from numpy.polynomial.polynomial import polyval
 from econzoo.data.arguments import check_choice, check_count, check_flag
 from econzoo.data.labels import match_labels
 from econzoo.data.stored import Sampled
-from econzoo.functionals.panel.system import System
+from econzoo.functionals.panel.system import System, largest_root
 from econzoo.functionals.progress import when_slow
 from econzoo.models.panel.multiplier import Multiplier
 
@@ -28,14 +28,8 @@ def _split(system: System, direct: np.ndarray, total: np.ndarray, **coords: Any)
 
 
 def _radius(system: System, progressbar: bool) -> np.ndarray:
-    size = len(system.responses)
-    radius, order = np.zeros(system.count), size * system.lags
-    for node in when_slow(system.nodes if system.lags else [], "Stability", progressbar):
-        first = (system.gamma + node * system.eta).reshape(-1, order, size)
-        first = first @ np.linalg.inv(system.identity - node * system.phi)
-        companion = first @ np.eye(size, order) + np.eye(order, k=size)
-        radius = np.maximum(radius, np.abs(np.linalg.eigvals(companion)).max(axis=1))
-    return radius
+    nodes = when_slow(system.nodes if system.lags else [], "Stability", progressbar)
+    return largest_root(system.phi, system.gamma, system.eta, nodes)
 
 
 def stability(idata: Sampled, *, draws: int | None = None, progressbar: bool = True) -> xr.Dataset:

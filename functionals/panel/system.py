@@ -1,6 +1,6 @@
 """A panel's draws as a system of equations, with chains and draws on one axis."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,20 @@ from econzoo.data.stored import SPARSE_PARTS
 from econzoo.functionals.results import read_result
 from econzoo.models.panel.checks import ROUNDING
 from econzoo.models.panel.recognition import spans_periods, spatial_terms
+
+
+def largest_root(
+    phi: np.ndarray, gamma: np.ndarray, eta: np.ndarray, nodes: Iterable[Any]
+) -> np.ndarray:
+    """Each draw's largest modulus among the roots through time, over these eigenvalues of W."""
+    count, lags, size, _ = gamma.shape
+    radius, order = np.zeros(count), size * lags
+    for node in nodes:
+        first = (gamma + node * eta).reshape(-1, order, size)
+        first = first @ np.linalg.inv(np.eye(size) - node * phi)
+        companion = first @ np.eye(size, order) + np.eye(order, k=size)
+        radius = np.maximum(radius, np.abs(np.linalg.eigvals(companion)).max(axis=1))
+    return radius
 
 
 class System:

@@ -48,7 +48,21 @@ def _record(name: str, values: np.ndarray, *dims: str) -> None:
     model.register_data_var(pt.constant(values, name=name), dims=dims)
 
 
-def _record_all(spec: Specification) -> None:
+def _prior_record(priors: Hyperparameters) -> dict[str, Any]:
+    """What a check needs to tell how much of a posterior is the prior's."""
+    names = ("beta", "theta", "phi", "gamma", "eta", "effect_slope")
+    sds = {name: getattr(priors, f"{name}_sd") for name in names}
+    sds["effect_slope_far"] = priors.effect_slope_far_sd.reshape(-1, *priors.gamma_sd.shape)
+    return {
+        "sd": sds,
+        "beta_mean": priors.beta_mean,
+        "phi_bounds": priors.phi_bounds,
+        "error_scale": priors.scales[0].diagonal(),
+        "error_df": priors.degrees[0],
+    }
+
+
+def _record_all(spec: Specification, priors: Hyperparameters) -> None:
     panel, rule, layout = spec.panel, spec.panel.rule, spec.layout
     _record("spectrum", np.c_[rule.nodes.real, rule.nodes.imag, rule.counts], "node", "node_part")
     if panel.weights is not None:
@@ -58,6 +72,8 @@ def _record_all(spec: Specification) -> None:
     if panel.lags:
         recent = panel.responses[:, : -panel.lags - 1 : -1]
         _record("recent_y", np.ascontiguousarray(recent), "unit", "lag", "response")
+        initial = np.ascontiguousarray(panel.responses[:, : panel.lags])
+        _record("initial_y", initial, "unit", "initial_time", "response")
     if panel.spatial_effects:
         _record("all_y", panel.responses, "unit", "all_time", "response")
     if all(panel.absent.shape):
@@ -80,6 +96,7 @@ def _record_all(spec: Specification) -> None:
         time=None if layout.time_name is None else str(layout.time_name),
         terms=spec.reusable_terms,
         log_determinant_error=rule.error,
+        priors=_prior_record(priors),
         internal=["y_missing", "x_missing"],
     )
 
@@ -215,5 +232,5 @@ def build_graph(spec: Specification, priors: Hyperparameters) -> pm.Model:
             observed=observed,
             dims=dims,
         )
-        _record_all(spec)
+        _record_all(spec, priors)
     return model

@@ -83,7 +83,10 @@ def result_of(model, draws=3, tune=20):
         v.name: v.get_value() if hasattr(v, "get_value") else v.data for v in model.data_vars
     }
     posterior = dataset({name: x[None] for name, x in drawn.items()}, "chain", "draw")
-    return xr.DataTree.from_dict({"posterior": posterior, "constant_data": dataset(constants)})
+    observed = dataset({"y": model.rvs_to_values[model["y"]].data})
+    return xr.DataTree.from_dict(
+        {"posterior": posterior, "constant_data": dataset(constants), "observed_data": observed}
+    )
 
 
 def log_density(model):
@@ -175,3 +178,13 @@ def stack(grid):
 
 def unstack(vector, units, size):
     return vector.reshape(-1, units, size).transpose(1, 0, 2)
+
+
+def with_every_option(effects):
+    """Two responses with islands, gaps and an absent row, under nearly all options at once."""
+    sim = data.simulate_panel(16, 5, 2, gamma=GAMMA, random_seed=1)
+    table = without_rows(with_gaps(sim, (3, 0, "y1"), (4, 3, "y2")), (5, 4))
+    options = {"spatial": "full", "spatial_error": True, "durbin": ["x2"], "time_effects": True}
+    options |= {"effects": effects, "lags": 1, "space_time": True}
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return build(sim, table=table, weights=with_islands(sim, 2), **options)
