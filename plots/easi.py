@@ -136,6 +136,11 @@ def engel_panels(
     return axes
 
 
+def fit(idata: Sampled) -> np.ndarray:
+    """Draw the Engel curves over the survey's own mean shares, as ``plots.fit`` does."""
+    return engel_panels(idata, draws=100)
+
+
 def elasticities(
     idata: Sampled,
     kind: str = "marshallian",

@@ -19,7 +19,7 @@ from econzoo.custom_steps.easi.kernels.hierarchy import (
     draw_variances,
 )
 from econzoo.custom_steps.easi.kernels.latent import FIRST_STAGE_SD
-from econzoo.custom_steps.easi.kernels.spread import odd_log_odds, spread_precision, spread_score
+from econzoo.custom_steps.easi.kernels.spread import spread_precision, spread_score
 from econzoo.custom_steps.easi.kernels.system import fit_system
 from econzoo.custom_steps.easi.problem import Problem
 from econzoo.custom_steps.kernels.mixture.components import Moments, draw_roots
@@ -133,11 +133,10 @@ class Chain:
         added = self.problem.shares.T * below.sum(axis=0) - below
         whole = white + whiteners @ (added * self.shrink)
         squares = np.einsum("kai,kai->ki", whole, whole)[self.labels, np.arange(self.labels.size)]
-        odd = odd_log_odds(own.spread, squares, white.shape[1]) > self.rng.logistic(
-            size=len(squares)
-        )
-        self.widths = np.where(odd, own.spread.odd_scale, 1.0)
-        return float(odd_log_odds(own.spread, 0 * squares[odd], white.shape[1]).sum())
+        spread, width = own.spread, white.shape[1]
+        odd = spread.odd_log_odds(squares, width) > self.rng.logistic(size=squares.size)
+        self.widths = np.where(odd, spread.odd_scale, 1.0)
+        return float(spread.odd_log_odds(np.zeros(odd.sum()), width).sum())
 
     def move_households(self) -> float:
         """Update the concentration, the widths, the labels and the shortfalls.

@@ -1,17 +1,15 @@
 """The deviance information criterion (Spiegelhalter, Best, Carlin and van der Linde 2002)."""
 
-import json
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from econzoo.data.arguments import check_choice, check_flag
-from econzoo.data.labels import first_few
-from econzoo.data.stored import SETTINGS_DIM, Sampled
+from econzoo.data.stored import Sampled
 from econzoo.functionals.diagnostics.chains import VarNames, read_draws, read_settings
+from econzoo.functionals.diagnostics.densities import compile_deviance, warn_if_another_model
 from econzoo.functionals.results import read_group, thin
 
 
@@ -64,14 +62,14 @@ def dic(
             raise ValueError("The plug-in penalty needs model=, for the deviance at the mean.")
         deviance = _stored_deviance(idata, var_names, draws)
     else:
-        deviance_at, discrete, names = _compile_deviance(model, var_names)
+        deviance_at, discrete, names = compile_deviance(model, var_names)
         if discrete and penalty == "plug-in":
             raise ValueError(
                 f"{discrete[0]!r} is discrete, so its posterior mean cannot be plugged in. "
                 "Use penalty='variance'."
             )
         posterior = thin(read_draws(idata, names), draws)
-        _warn_if_another_model(idata, model)
+        warn_if_another_model(idata, model)
         deviance = deviance_at(posterior)
     if not np.isfinite(deviance).all():
         raise ValueError("The deviance is not finite at every draw. Is this the model's result?")
@@ -107,61 +105,3 @@ def _stored_deviance(idata: Any, var_names: VarNames, draws: int | None) -> xr.D
         for term in terms.values()
     ]
     return -2 * sum(totals[1:], totals[0])
-
-
-def _warn_if_another_model(idata: Any, model: Any) -> None:
-    """One model's draws fit another's variables, as when only the weights differ."""
-    from pymc.pytensorf import extract_obs_data
-
-    if isinstance(idata, np.ndarray | xr.DataArray | xr.Dataset):
-        return
-    tensors = {
-        "constant_data": {variable.name: variable for variable in model.data_vars},
-        "observed_data": {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs},
-    }
-    changed = []
-    for group, named in tensors.items():
-        for name, stored in (read_group(idata, group) or {}).items():
-            if name in named:
-                then, now = np.ravel(stored), np.ravel(extract_obs_data(named[name]))
-                if then.size != now.size or not np.allclose(then, now, atol=0, equal_nan=True):
-                    changed.append(name)
-    if (settings := read_settings(idata)) is not None and SETTINGS_DIM in model.coords:
-        options = json.loads(model.coords[SETTINGS_DIM][0]).items()
-        changed += [k for k, v in options if isinstance(v, str | int) and settings.get(k, v) != v]
-    if changed:
-        warnings.warn(
-            f"The model is not the one that was sampled: {first_few(changed)} differ from what the "
-            "result holds. Its DIC for these draws means nothing.",
-            stacklevel=3,
-        )
-
-
-def _compile_deviance(
-    model: Any, var_names: VarNames
-) -> tuple[Callable[[xr.Dataset], xr.DataArray], list[str], list[str]]:
-    """The deviance as a function of draws, and the names of its discrete and of all its inputs."""
-    # Here, because the other diagnostics do without PyMC's import time.
-    from pymc.model.transform.conditioning import remove_value_transforms
-    from pytensor.graph.traversal import ancestors
-
-    model = remove_value_transforms(model)
-    observed = {variable.name: variable for variable in model.observed_RVs}
-    wanted = [var_names] if isinstance(var_names, str) else list(var_names or observed)
-    if not wanted or not set(wanted) <= set(observed):
-        raise ValueError(f"The model's observed variables are {list(observed)}, not {wanted}.")
-    logp = model.logp([observed[name] for name in wanted])
-    used = set(ancestors([logp]))
-    inputs = [value for value in model.value_vars if value in used]
-    function = model.compile_fn(-2 * logp, inputs=inputs, point_fn=False, on_unused_input="ignore")
-
-    def deviance_at(values: xr.Dataset) -> xr.DataArray:
-        sample = [dim for dim in ("chain", "draw") if dim in values.dims]
-        arrays = [values[value.name].transpose(*sample, ...).to_numpy() for value in inputs]
-        out = np.empty([values.sizes[dim] for dim in sample])
-        for index in np.ndindex(out.shape):
-            out[index] = function(*(array[index] for array in arrays))
-        return xr.DataArray(out, {dim: values[dim] for dim in sample}, sample)
-
-    discrete = [value.name for value in inputs if not value.dtype.startswith("float")]
-    return deviance_at, discrete, [value.name for value in inputs]

@@ -23,14 +23,20 @@ def package_of(idata: Sampled) -> str:
     return PACKAGES[settings["model"]]
 
 
-def model_part(idata: Sampled, module: str) -> Any:
-    """``functionals.<model>.<module>``, for a result that holds the model's own posterior."""
-    package, posterior = package_of(idata), read_group(idata, "posterior")
+def refuse_adjusted(idata: Sampled) -> None:
+    """Raise unless a result holds the model's own posterior."""
+    posterior = read_group(idata, "posterior")
     if posterior is not None and ADJUSTED in posterior.attrs:
         raise ValueError(
             "These draws were adjusted by sandwich, and are no longer the model's posterior. "
             "Pass the result of pm.sample."
         )
+
+
+def model_part(idata: Sampled, module: str) -> Any:
+    """``functionals.<model>.<module>``, for the model that made a result."""
+    package = package_of(idata)
+    refuse_adjusted(idata)
     return importlib.import_module(f"econzoo.functionals.{package}.{module}")
 
 

@@ -174,22 +174,32 @@ class Fitted:
             return 0.0
         return self["market_effect"][draw][markets] * (markets >= 0)[:, None]
 
+    def theta(self, draw: int, cluster: int) -> np.ndarray:
+        """A cluster's coefficients, in prior standard deviations."""
+        theta = self["coefficients"][draw] / UNIT
+        if self.spread is None:
+            return theta
+        spreads = np.sqrt(self["slope_variance"][draw])[self.frame.block_of]
+        apart = self["deviations"][draw] * spreads
+        portions = np.bincount(self["cluster"][draw].astype(int), self.weights, len(apart))
+        return theta + (apart[cluster] - portions @ apart / portions.sum()) / UNIT
+
     def loadings(self, draw: int, cluster: int) -> np.ndarray:
         """What each of the first stage's errors adds to a cluster's latent shares."""
-        frame, theta = self.frame, self["coefficients"][draw] / UNIT
-        if self.spread is not None:
-            apart = self["deviations"][draw] * np.sqrt(self["slope_variance"][draw])[frame.block_of]
-            portions = np.bincount(self["cluster"][draw].astype(int), self.weights, len(apart))
-            theta = theta + (apart[cluster] - portions @ apart / portions.sum()) / UNIT
-        return frame.table(theta)[frame.rows["controls"]] @ frame.basis.T
+        frame = self.frame
+        return frame.table(self.theta(draw, cluster))[frame.rows["controls"]] @ frame.basis.T
+
+    def controls(self, draw: int, rows: np.ndarray) -> np.ndarray:
+        """These households' errors in the first stage; no columns if there is none."""
+        if "stage_responses" not in self.result.constants:
+            return np.zeros((rows.size, 0))
+        fitted = self.constant("stage_regressors")[rows] @ self["first_stage"][draw]
+        return (self.constant("stage_responses")[rows] - fitted) * (rows >= 0)[:, None]
 
     def control_effects(self, draw: int, cluster: int, rows: np.ndarray) -> Any:
-        """What these households' errors in the first stage add to their latent shares."""
-        if "stage_responses" not in self.result.constants:
-            return 0.0
-        fitted = self.constant("stage_regressors")[rows] @ self["first_stage"][draw]
-        controls = (self.constant("stage_responses")[rows] - fitted) * (rows >= 0)[:, None]
-        return controls @ self.loadings(draw, cluster)
+        """What those errors add to their latent shares."""
+        controls = self.controls(draw, rows)
+        return controls @ self.loadings(draw, cluster) if controls.size else 0.0
 
     def state(self, draw: int, chosen: Households, cluster: int | None = None) -> State:
         """Give each household the tastes under which it buys what it did.

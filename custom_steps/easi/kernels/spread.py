@@ -63,16 +63,15 @@ class Spread:
         logs = relative * by_price + real[:, None] * by_spending
         return logs + standard @ coefficients[..., 2:, :] if len(self.centres) else logs
 
+    def odd_log_odds(self, squares: np.ndarray, width: int) -> np.ndarray:
+        """Those of being odd, for households whose ``width`` whitened errors have these squares."""
+        prior = np.log(self.odd_share / (1 - self.odd_share)) - width * np.log(self.odd_scale)
+        return prior + 0.5 * (1 - self.odd_scale**-2) * squares
+
 
 def draw_widths(rng: np.random.Generator, share: float, scale: float, size: int) -> np.ndarray:
     """What the errors of new households are multiplied by: ``scale`` for the odd, and else 1."""
     return np.where(rng.random(size) < share, scale, 1.0) if share else np.ones(size)
-
-
-def odd_log_odds(spread: Spread, squares: np.ndarray, width: int) -> np.ndarray:
-    """Those of being odd, for households whose ``width`` whitened errors have these squares."""
-    prior = np.log(spread.odd_share / (1 - spread.odd_share)) - width * np.log(spread.odd_scale)
-    return prior + 0.5 * (1 - spread.odd_scale**-2) * squares
 
 
 def scale_errors(errors: Any, scales: Any, shares: Any) -> Any:

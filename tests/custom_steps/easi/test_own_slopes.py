@@ -15,7 +15,7 @@ from econzoo import data, models
 from econzoo.custom_steps import EASIGibbs
 from econzoo.custom_steps.easi import chain as moves
 from econzoo.custom_steps.easi import search
-from econzoo.custom_steps.easi.kernels.spread import odd_log_odds, spread_score
+from econzoo.custom_steps.easi.kernels.spread import Spread, spread_score
 from econzoo.custom_steps.easi.kernels.system import fit_system
 from econzoo.custom_steps.general.labels import LabelMetropolis
 from econzoo.custom_steps.hooks.fused import draw_chain
@@ -42,7 +42,7 @@ def widths_given_the_rest(chain):
         errors = group.latent - fit_system(group, chain.thetas[k], group.exogenous).mean
         errors -= chain.means[k][:, None] + chain._market_effects(group.rows)
         white = np.linalg.solve(chain.roots[k], chain.standard_errors(group, errors)) * widths
-        odds = odd_log_odds(chain.problem.own.spread, (white**2).sum(axis=0), len(white))
+        odds = chain.problem.own.spread.odd_log_odds((white**2).sum(axis=0), len(white))
         total += log_expit(np.where(widths > 1, odds, -odds)).sum()
     return total
 
@@ -280,7 +280,8 @@ def test_labels_that_ignore_their_clusters_volume_are_caught(monkeypatch):
 
 
 def test_odd_households_that_ignore_their_volume_are_caught(monkeypatch):
-    monkeypatch.setattr(moves, "odd_log_odds", lambda *given: odd_log_odds(*given[:2], 0))
+    right = Spread.odd_log_odds
+    monkeypatch.setattr(Spread, "odd_log_odds", lambda *given: right(*given[:2], 0))
     assert not invariant("regular, three clusters")
 
 

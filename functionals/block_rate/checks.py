@@ -1,0 +1,177 @@
+"""Checks of fitted demand against its bills."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from econzoo.data.stored import Sampled
+from econzoo.functionals.block_rate import stored
+from econzoo.functionals.block_rate.fit import Fit, read_fit
+from econzoo.functionals.block_rate.held_out import new_readings
+from econzoo.functionals.block_rate.influence import score_variance, unbounded
+from econzoo.functionals.findings import Finding, smallest_p, tested, unanswered
+from econzoo.functionals.results import read_result, thin
+from econzoo.models.block_rate.identification import VAGUE_ELASTICITY, left_over, tariff_evidence
+
+_REPLICATES, _FEWEST_DRAWS, _MOST_BILLS = 40, 50, 3000
+_LEVELS = np.array([0.002, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.99, 0.998])
+# Any model misses many bills significantly, so a gap must also be this large to count.
+_GAP, _CORRELATION = 0.1, 0.1
+_NEAR = 0.07  # to a threshold, as a share of it
+
+
+def _prior(fit: Fit, rng: np.random.Generator) -> Finding:
+    """The scores' share of the price effect's posterior precision; the rest is the prior's."""
+    points = np.hstack(list(unbounded(fit, fit.result.posterior).values()))
+    if len(points) < (needed := _FEWEST_DRAWS + 3 * points.shape[1]):
+        return unanswered("prior", "There are too few draws to tell: sample more.")
+    size, accounts = len(fit.homes.rows), fit.homes.accounts
+    codes = np.arange(size) if accounts is None else accounts
+    rows = np.flatnonzero((rng.random(codes.max() + 1) < _MOST_BILLS / size)[codes])
+    numbers, covariance = np.unique(codes[rows], return_inverse=True)[1], np.cov(points.T)
+    variance = score_variance(fit, rows, numbers, needed) * size / rows.size
+    share = float(np.clip(1 - covariance[0] @ variance @ covariance[0] / covariance[0, 0], 0, 1))
+    advice = (
+        "The price effect is mostly the prior's: add bills on other tariffs, or report it as the "
+        "outside estimate that you gave in BlockRatePriors(price_mean=, price_sd=)."
+    )
+    return Finding("prior", "prior's share of the precision", share, share < 0.6, advice)
+
+
+def _against_copies(seen: np.ndarray, copies: np.ndarray) -> tuple[float, float, int]:
+    """The clearest relative gap between counts and their copies', a p-value, and its place."""
+    expected = copies.mean(axis=0)
+    error = np.sqrt(np.maximum(copies.var(axis=0, ddof=1), 1.0))
+    gaps, scores = (seen - expected) / np.maximum(expected, 1.0), (seen - expected) / error
+    # Small counts are skewed, so they must be as unlikely for Poisson's law too.
+    rare = np.where(
+        scores > 0, stats.poisson.sf(seen - 1, expected), stats.poisson.cdf(seen, expected)
+    )
+    p_values = 2 * stats.t.sf(np.abs(scores), len(copies) - 1)
+    p_values = np.where(expected < 100, np.maximum(p_values, 2 * rare), p_values)
+    p_values = np.where(np.abs(gaps) > _GAP, p_values, 1.0)
+    worst = int(p_values.argmin() if p_values.min() < 1 else np.abs(scores).argmax())
+    return float(gaps[worst]), smallest_p(p_values), worst
+
+
+def _distribution(fit: Fit, y: np.ndarray, copies: np.ndarray) -> Finding:
+    """How many bills lie beyond each fitted quantile of use, net of the formula's terms."""
+    centre = copies.mean(axis=0) - left_over(fit.homes, copies.mean(axis=0))
+    cuts = np.quantile(
+        copies[:, :: -(-y.size // 20_000)] - centre[:: -(-y.size // 20_000)], _LEVELS
+    )
+
+    def beyond(values: np.ndarray) -> np.ndarray:
+        below = np.searchsorted(np.sort(values - centre), cuts)
+        return np.where(_LEVELS <= 0.5, below, values.size - below)
+
+    gap, p_value, worst = _against_copies(beyond(y), np.array([beyond(copy) for copy in copies]))
+    level, settings = _LEVELS[worst], fit.result.settings
+    where = f"lowest {level:.1%}" if level <= 0.5 else f"highest {1 - level:.1%}"
+    cure = "add terms for the kinds of customer, or fit each kind apart"
+    if settings.get("tastes") != "mixture":
+        cure = 'fit with tastes="mixture"'
+    advice = f"The fit misses the {where} of use, and may take that for a price effect: {cure}."
+    return tested("distribution", "bills in a tail, seen over fitted", 1 + gap, p_value, advice)
+
+
+def _bunching(fit: Fit, y: np.ndarray, copies: np.ndarray) -> Iterator[Finding]:
+    """How many bills stop near each of their thresholds."""
+    limits = fit.homes.tariffs.limits[fit.homes.rows, :-1]
+    if not np.isfinite(limits).any():
+        return
+    limits = np.where(np.isfinite(limits), limits, np.nan)
+
+    def near(values: np.ndarray) -> np.ndarray:
+        rate = values if fit.linear else np.exp(values)
+        return (np.abs(rate[:, None] - limits) <= _NEAR * limits).sum(axis=0)
+
+    gap, p_value, worst = _against_copies(near(y), np.array([near(copy) for copy in copies]))
+    advice = (
+        f"{'More' if gap > 0 else 'Fewer'} bills stop at threshold {worst + 1} than the fit "
+        "expects: check the thresholds and period=, give rounding= for whole units, and do not "
+        "let bunching alone set the elasticity."
+    )
+    yield tested("bunching", "bills at a threshold, seen over fitted", 1 + gap, p_value, advice)
+
+
+def _identification(fit: Fit) -> Iterator[Finding]:
+    homes, rate = fit.homes, stored.observed_use(fit.result, fit.homes) / fit.homes.periods
+    evidence = tariff_evidence(homes, rate)
+    if fit.linear:
+        unit = homes.tariffs.prices[homes.rows].mean() / rate.mean()
+        spread = unit * float(fit.result["price_slope"].std())
+    else:
+        spread = float(fit.result["price_elasticity"].std())
+    advice = (
+        f"The elasticity's sd of {spread:.2g} rests on the prior or on the shape of tastes, since "
+        "the tariffs differ too little: add bills on other tariffs, or give an outside estimate as "
+        "BlockRatePriors(price_mean=, price_sd=)."
+    )
+    passed = evidence.sd < VAGUE_ELASTICITY
+    yield Finding(
+        "identification", "elasticity's sd from tariffs alone", evidence.sd, passed, advice
+    )
+    if len(np.unique(homes.tariffs.limits, axis=0)) > 1:
+        advice = (
+            "Thresholds, and not prices, carry the price effect: put whatever sets them in the "
+            "formula, or give period= if they follow a bill's length."
+        )
+        share, passed = evidence.by_thresholds, not evidence.confounded
+        yield Finding("thresholds", "their share of the variation in price", share, passed, advice)
+
+
+def _repeated_bills(fit: Fit, y: np.ndarray, copies: np.ndarray) -> Finding:
+    """Whether rows that follow each other, or share a label or an income, share their errors."""
+    homes = fit.homes
+    scores = stats.norm.ppf(
+        stats.rankdata(left_over(homes, y - copies.mean(axis=0))) / (y.size + 1)
+    )
+    traits = [c for c in (homes.income, *homes.design.matrix.T) if np.unique(c).size > 20]
+    keys = {"follow each other": np.zeros(y.size, int)}
+    if homes.repeated is not None:
+        keys["share a label"] = homes.repeated.factorize()[0]
+    if traits:
+        keys["have the same traits"] = pd.MultiIndex.from_arrays(traits).factorize()[0]
+    found = {}
+    for kind, key in keys.items():
+        order = np.argsort(key, kind="stable")
+        products = (scores[order][1:] * scores[order][:-1])[np.diff(key[order]) == 0]
+        if products.size >= 20:
+            found[kind] = products.mean(), stats.norm.sf(products.sum() / np.linalg.norm(products))
+    if not found:
+        return unanswered("repeated_bills", "These data are too few for this test.")
+    kind = min(found, key=lambda name: (found[name][1], -found[name][0]))
+    advice = (
+        f"Rows that {kind} look like one customer's, so the intervals may be wrong: name the "
+        "customer in account=, unless the table is merely sorted by use."
+    )
+    correlation, p_value = found[kind][0], smallest_p([p for _, p in found.values()])
+    matters = correlation > _CORRELATION
+    return tested("repeated_bills", "correlation of errors", correlation, p_value, advice, matters)
+
+
+def checks(idata: Sampled, rng: np.random.Generator) -> list[Finding]:
+    """Set the bills beside copies of them in which every customer has new tastes."""
+    method = read_result(idata, "block_rate_demand").settings["method"]
+    if method != "exact":
+        advice = f'method="{method}" is biased on any data: fit with method="exact".'
+        return [Finding("method", "", np.nan, False, advice)]
+    fit = read_fit(idata, "observed", None)
+    y = stored.observed_response(fit.result)
+    # Fresh accounts, or their own tastes would hide a wrong distribution of those.
+    some = replace(
+        fit.result, posterior=thin(fit.result.posterior, -(-_REPLICATES // fit.shape[0]))
+    )
+    fresh = replace(fit, result=some, seen=False, known=np.full(fit.known.size, -1))
+    copies = np.array(list(new_readings(fresh, rng)))
+    return [
+        _prior(fit, rng),
+        _distribution(fit, y, copies),
+        *_bunching(fit, y, copies),
+        *_identification(fit),
+        *([_repeated_bills(fit, y, copies)] if fit.homes.accounts is None else []),
+    ]

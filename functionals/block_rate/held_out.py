@@ -1,0 +1,42 @@
+"""New readings for the fitted bills."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from econzoo.data.stored import Sampled
+from econzoo.functionals.block_rate.fit import Fit, read_fit
+from econzoo.models.block_rate.behaviour import choose, draw_components
+from econzoo.models.block_rate.specification import response_of, use_of
+
+
+def refuse_biased(fit: Fit) -> None:
+    """Raise for the duality method, whose terms are no likelihood of a bill."""
+    if fit.result.settings["method"] != "exact":
+        raise ValueError(
+            'method="duality" is biased, and its terms do not integrate to one. '
+            'Fit the model with method="exact".'
+        )
+
+
+def new_readings(fit: Fit, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """For each draw, y as the model would give it, with the meter's rounding."""
+    budget, rounding = fit.budget(fit.homes), fit.result.settings.get("rounding")
+    meter = (fit.homes.periods, rounding, fit.linear)
+    for _, draw in fit.draws(rng, "New readings", True):
+        mean, scale, a, b, table = draw.under(budget)
+        own = table[draw_components(rng, table[:, 0], mean.size)].T * scale
+        y = choose(budget, fit.linear, a, b, rng.normal(mean + own[1], own[2]))
+        y += rng.normal(own[3], own[4])
+        yield y if rounding is None else response_of(use_of(y, *meter), *meter)
+
+
+def held_out_draws(
+    idata: Sampled, draws: int | None, rng: np.random.Generator
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """The observed y, and draws of it with a new taste and noise; accounts keep theirs."""
+    fit = read_fit(idata, "observed", draws)
+    refuse_biased(fit)
+    values = np.reshape(list(new_readings(fit, rng)), (*fit.shape, -1))
+    return fit.result.observed["y"], fit.label(values, "y", "bill")

@@ -1,0 +1,73 @@
+"""The densities that power-scaling needs (Kallioinen, Paananen, Bürkner and Vehtari 2024)."""
+
+from typing import Any
+
+import xarray as xr
+
+from econzoo.data.stored import Sampled
+from econzoo.functionals.diagnostics.chains import read_draws
+from econzoo.functionals.diagnostics.densities import (
+    compile_density,
+    compile_deviance,
+    warn_if_another_model,
+)
+from econzoo.functionals.diagnostics.dispatch import like, package_of, refuse_adjusted
+from econzoo.functionals.diagnostics.table import parameters
+from econzoo.functionals.results import read_group, thin
+
+# The distribution of a variable along one of these is part of the model, and no prior belief.
+_LATENT_DIMS = {"unit", "household", "account", "market", "group", "zero", "absent", "gap"}
+# Here the pointwise terms integrate latent values out, and add up to the likelihood.
+_INDEPENDENT = ("block_rate", "easi")
+
+
+def _likelihood(idata: Sampled, model: Any, posterior: xr.Dataset, draws: int | None) -> Any:
+    import pymc as pm  # slow to import
+
+    if package_of(idata) not in _INDEPENDENT:
+        return compile_deviance(model, None)[0](posterior) / -2
+    if (stored := read_group(idata, "log_likelihood")) is not None:
+        terms = thin(stored, draws)
+    else:
+        options = {"model": model, "extend_inferencedata": False, "progressbar": False}
+        terms = read_draws(
+            pm.compute_log_likelihood(like(idata, {"posterior": posterior}), **options)
+        )
+    return sum(term.sum(set(term.dims) - {"chain", "draw"}) for term in terms.values())
+
+
+def power_scaling(idata: Sampled, model: Any, *, draws: int | None = None) -> Any:
+    """A result on which ``az.psense`` and its plots scale the right prior and likelihood.
+
+    On the plain result they would add up leave-one-out terms, which are not the likelihood of a
+    spatial model, and would count the distribution of latent values as prior.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A fit of any of the five models. It is left as it is.
+    model : pymc.Model
+        The model that was sampled.
+    draws : int, optional
+        Use this many evenly spaced draws of each chain.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The parameters' draws, with one ``log_prior`` and one ``log_likelihood`` for each. It is of
+        no use to ``az.loo``.
+    """
+    if not hasattr(model, "observed_RVs"):
+        raise TypeError(f"model must be the sampled pymc.Model, not {type(model).__name__}.")
+    package_of(idata)
+    refuse_adjusted(idata)
+    warn_if_another_model(idata, model)
+    free, dims = [variable.name for variable in model.free_RVs], model.named_vars_to_dims
+    posterior = thin(read_draws(idata, free), draws)
+    believed = [name for name in free if not _LATENT_DIMS & set(dims.get(name, ()))]
+    groups = {
+        "posterior": thin(parameters(idata), draws),
+        "log_prior": compile_density(model, believed)[0](posterior).to_dataset(name="prior"),
+        "log_likelihood": _likelihood(idata, model, posterior, draws).to_dataset(name="joint"),
+    }
+    return like(idata, groups)

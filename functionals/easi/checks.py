@@ -1,0 +1,207 @@
+"""Checks of a fitted demand system against its survey."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from econzoo.data.stored import Sampled
+from econzoo.functionals.easi.fitted import Fitted
+from econzoo.functionals.easi.groups import quantile_groups
+from econzoo.functionals.easi.replicates import replicate
+from econzoo.functionals.easi.responses import elasticities, slutsky
+from econzoo.functionals.findings import LEVEL, Finding, smallest_p, tested, unanswered
+from econzoo.functionals.robust import cluster_sums
+from econzoo.models.easi_demand.graph import UNIT
+from econzoo.models.easi_demand.reference import shares_at_origin
+
+_REPLICATES, _BINS, _DRAWS, _MOST_HOUSEHOLDS = 40, 5, 300, 2000
+# Any model misses a large survey significantly, so a gap must also be this large to count.
+_SHARE_GAP, _ZERO_GAP, _REFERENCE_GAP, _DESIGN_EFFECT = 0.08, 0.02, 0.1, 1.5
+_PRIOR_SHARE, _PRIOR_PULL = 0.25, 1.0
+_FEWEST = 20  # households in a bin, and draws
+
+
+def reported(idata: Sampled) -> xr.Dataset:
+    """The elasticities of the reference household and of total demand."""
+    labels = Fitted(idata).labels
+    some = labels[:: -(-len(labels) // _MOST_HOUSEHOLDS)]
+    found = {}
+    for whose, group in (("The reference household's", None), ("Total demand's", list(some))):
+        each = elasticities(idata, group=group, draws=_DRAWS, progressbar=False)
+        found[f"{whose} income elasticity"] = each["income"]
+        found[f"{whose} price elasticity"] = each["marshallian"]
+    return xr.Dataset(found)
+
+
+def _prior(fitted: Fitted) -> Finding:
+    """The prior's hold on the own-price effects and the Engel curves' slopes."""
+    advice = (
+        "The survey says little about {}: add households or variation in prices, or set "
+        "price_scale and engel_scale of EASIPriors to what you believe."
+    )
+    if fitted.count < _FEWEST:
+        return unanswered("prior", "There are too few draws to tell: sample more.")
+    blocks, theta = fitted.frame.natural(np.eye(fitted.frame.size)), fitted["coefficients"] / UNIT
+    directions = np.hstack([np.einsum("pjj->pj", blocks["A"]), blocks["b"][:, 1]])
+    names = [f"the {kind} effect on {g!r}" for kind in ("price", "income") for g in fitted.goods]
+    moved = (theta - theta.mean(axis=0)) @ directions
+    shares = moved.var(axis=0) / (directions**2).sum(axis=0)
+    # A standard normal prior moves a mean by its covariance with theta, times theta's mean.
+    pulls = np.abs(moved.T @ theta @ theta.mean(axis=0)) / fitted.count / moved.std(axis=0)
+    if pulls.max() > _PRIOR_PULL:
+        where = advice.format(names[pulls.argmax()])
+        return Finding("prior", "prior's pull, in posterior sds", pulls.max(), False, where)
+    passed, where = bool(shares.max() < _PRIOR_SHARE), advice.format(names[shares.argmax()])
+    return Finding("prior", "prior's share of the precision", shares.max(), passed, where)
+
+
+def _gaps_by_bin(residuals: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each good's mean residual in each bin of its term, and its trend, with their p-values.
+
+    The trend is given as half the gap that it opens between the lowest bin and the highest.
+    """
+    gaps, scores = [], []
+    for residual, term in zip(residuals.T, terms.T, strict=True):
+        members = np.eye(_BINS)[quantile_groups(term, np.ones(term.size), _BINS)]
+        members = members[:, members.sum(axis=0) >= _FEWEST]
+        weights = np.full((term.size, _BINS + 1), np.nan)
+        if members.shape[1] > 1:
+            means, centred = members / members.sum(axis=0), term - term.mean()
+            weights[:, : means.shape[1]] = means
+            weights[:, -1] = centred / (centred @ centred) * np.ptp(term @ means) / 2
+        gaps.append(residual @ weights)
+        # A bin that happens to lack a skewed share's long tail would understate its own error.
+        squares = np.maximum(residual**2 @ weights**2, residual.var() * (weights**2).sum(axis=0))
+        scores.append(gaps[-1] / np.sqrt(squares))
+    return np.array(gaps), 2 * stats.norm.sf(np.abs(scores))
+
+
+def _mean_shares(
+    name: str, fitted: Fitted, residuals: np.ndarray, terms: np.ndarray, cure: str
+) -> Finding:
+    gaps, p_values = _gaps_by_bin(residuals, terms)
+    if np.isnan(p_values).all():
+        return unanswered(name, "These data are too few for this test.")
+    gaps = np.abs(gaps) / fitted.everyone.shares.mean(axis=0)[:, None]
+    large = np.where(gaps > _SHARE_GAP, p_values, 1.0 + 0 * p_values)
+    shown = np.unravel_index(np.nanargmin(large if np.nanmin(large) < 1 else p_values), gaps.shape)
+    advice = f"The fit misses the mean share of {fitted.goods[shown[0]]!r}: {cure}."
+    return tested(name, "clearest gap, over the mean share", gaps[shown], smallest_p(large), advice)
+
+
+def _zeros(fitted: Fitted, chances: np.ndarray, cure: str) -> Finding:
+    zeros = fitted.everyone.shares == 0
+    seen, expected = zeros.mean(axis=0), chances.mean(axis=0)
+    pooled, gaps = (seen + expected) / 2, np.abs(seen - expected)
+    errors = np.sqrt(np.maximum(pooled * (1 - pooled), 1e-12) / len(zeros))
+    p_values = np.where(gaps > _ZERO_GAP, 2 * stats.norm.sf(gaps / errors), 1.0)
+    good = p_values.argmin() if p_values.min() < 1 else gaps.argmax()
+    advice = (
+        f"{seen[good]:.0%} of households buy no {fitted.goods[good]!r}, and the fit expects "
+        f"{expected[good]:.0%}: {cure}."
+    )
+    return tested("zeros", "gap in the share of zeros", gaps[good], smallest_p(p_values), advice)
+
+
+def _markets(fitted: Fitted, residuals: np.ndarray) -> Iterator[Finding]:
+    """Whether households that pay the same price also share their residuals."""
+    prices = fitted.everyone.prices[:, : len(fitted.settings["price_columns"])]
+    effects, p_values, counts = [], [], []
+    for column in prices.T:
+        numbers = np.unique(column.round(9), return_inverse=True)[1]
+        sizes = np.bincount(numbers)
+        if sizes.size < 2 or sizes[numbers].mean() < 5:
+            continue
+        # Taking a market's variance as at least the survey's keeps small ones from false alarms.
+        squares = np.maximum(
+            cluster_sums(residuals**2, numbers), sizes[:, None] * residuals.var(axis=0)
+        )
+        ratios = cluster_sums(residuals, numbers) ** 2 / squares
+        effects.append((sizes @ ratios).max() / sizes.sum())
+        p_values.append(smallest_p(stats.chi2.sf(ratios.sum(axis=0), sizes.size)))
+        counts.append(sizes.size)
+    if effects:
+        worst = int(np.argmin(p_values))
+        advice = (
+            f"Households share {counts[worst]} prices, and those who share one share tastes too, "
+            "so the intervals of price effects are too narrow: name their areas in market=."
+        )
+        matters = effects[worst] > _DESIGN_EFFECT
+        yield tested(
+            "markets", "design effect", effects[worst], smallest_p(p_values), advice, matters
+        )
+
+
+def _concavity(idata: Sampled, fitted: Fitted) -> Finding:
+    """The reference household's Slutsky matrix, in the direction where it is least concave."""
+    if fitted.count < _FEWEST:
+        return unanswered("concavity", "There are too few draws to tell: sample more.")
+    shares = np.array(fitted.settings["reference_shares"])
+    bought, draws = np.flatnonzero(shares), slutsky(idata, draws=_DRAWS, progressbar=False)
+    if bought.size < 2:
+        return unanswered("concavity", "The reference household buys one good: choose another.")
+    # Over the roots of the shares, an eigenvalue is a compensated elasticity.
+    roots = np.sqrt(shares[bought])
+    plane = np.linalg.svd(roots[None])[2][1:] / roots
+    matrices = draws.to_numpy().reshape(-1, shares.size, shares.size)[:, *np.ix_(bought, bought)]
+    matrices = plane @ (matrices + matrices.mT) @ plane.T / 2
+    direction = np.linalg.eigh(matrices.mean(axis=0))[1][:, -1]
+    values = matrices @ direction @ direction
+    # The direction was chosen for its sign, which Scheffé's bound allows for.
+    passed = values.mean() < values.std() * np.sqrt(stats.chi2.isf(2 * LEVEL, len(plane)))
+    advice = (
+        "Compensated demand rises with its price, so welfare and deadweight loss may mislead: "
+        "look for prices that go with tastes (market=), or impose concavity with regular=True."
+    )
+    return Finding(
+        "concavity", "largest compensated elasticity", values.mean(), bool(passed), advice
+    )
+
+
+def _reference(fitted: Fitted) -> Iterator[Finding]:
+    if fitted.settings["reference_row"] is not None:
+        return
+    all_, given = fitted.everyone, np.array(fitted.settings["reference_shares"])
+    weights = all_.weights / all_.weights.sum()
+    alike = shares_at_origin(all_.shares, all_.prices, all_.spending, all_.traits, weights)
+    gaps = np.abs(given - alike) / np.maximum(given, alike)
+    if gaps.max() > 1e-6:  # the default has just those shares
+        advice = (
+            f"No household like the reference one has its share of {fitted.goods[gaps.argmax()]!r}"
+            ", which distorts its elasticities: fit with reference='median', or report group='all'."
+        )
+        passed = bool(gaps.max() < _REFERENCE_GAP)
+        yield Finding("reference", "gap from like households' shares", gaps.max(), passed, advice)
+
+
+def checks(idata: Sampled, rng: np.random.Generator) -> list[Finding]:
+    """Set the survey beside copies of it in which every household has new tastes."""
+    fitted = Fitted(idata)
+    everyone, settings = fitted.everyone, fitted.settings
+    means, chances = np.zeros((2, *everyone.shares.shape))
+    for draw in np.arange(_REPLICATES) * fitted.count // _REPLICATES:
+        shares = replicate(rng, fitted, draw, everyone, False)[0]
+        means += shares / _REPLICATES
+        chances += (shares == 0) / _REPLICATES
+    residuals = everyone.shares - means
+    # Real expenditure at a household's own shares would go with its errors.
+    index = everyone.prices @ everyone.shares.mean(axis=0)
+    real = np.broadcast_to((everyone.spending - index)[:, None], residuals.shape)
+    if fitted.spread is None:
+        by_spending = by_price = by_zeros = "fit with the default errors='dp' and slopes='cluster'"
+    else:
+        by_spending = "raise degree=, or add the demographics that go with expenditure"
+        by_price = "name the areas that share prices in market=, or add their demographics"
+        by_zeros = "raise max_clusters= to predict who buys, and keep non-buyers in the table"
+    relative = everyone.prices - index[:, None]
+    return [
+        _prior(fitted),
+        _mean_shares("shares_by_expenditure", fitted, residuals, real, by_spending),
+        _mean_shares("shares_by_price", fitted, residuals, relative, by_price),
+        _zeros(fitted, chances, by_zeros),
+        *([] if "market" in settings["dim_sizes"] else _markets(fitted, residuals)),
+        *([] if settings["regular"] else [_concavity(idata, fitted)]),
+        *_reference(fitted),
+    ]
