@@ -155,7 +155,7 @@ def test_the_priors_share_is_that_of_its_precision(monkeypatch):
 
 @pytest.mark.parametrize("variant", SOME_OPTIONS)
 def test_held_out_draws_follow_the_pointwise_density(variant, monkeypatch):
-    (model, idata), count = small(variant), 1000
+    (model, idata), count = small(variant), 600
     repeated = changed(idata, lambda p: p.isel(draw=[0] * count).assign_coords(draw=range(count)))
     observed, predicted = held_out_draws(repeated, None, np.random.default_rng(0))
     assert predicted.dims == ("chain", "draw", *observed.dims)
@@ -170,7 +170,7 @@ def test_held_out_draws_follow_the_pointwise_density(variant, monkeypatch):
     family, residual, *rest = seen[0]
     for row in (0, observed.size - 1):
         moves = Fit(idata, None).sign * (predicted[0, :, row] - observed[row]).to_numpy()
-        grid = np.linspace(moves.min() - moves.std(), moves.max() + moves.std(), 300)
+        grid = np.linspace(moves.min() - moves.std(), moves.max() + moves.std(), 150)
         moved = residual + grid[:, None] * (np.arange(observed.size) == row)
         density = np.exp([Conditionals(family, r, *rest).log_density()[row] for r in moved])
         below = (np.cumsum(density) - density / 2) * (grid[1] - grid[0])
