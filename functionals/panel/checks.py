@@ -44,8 +44,8 @@ def _own_terms(equations: Equations) -> list[int]:
 
 def _serial_correlation(residuals: Residuals, moments: list[Moments]) -> Finding:
     equations = residuals.equations
-    errors = _by_response(residuals.errors)
-    _, correlation, p_value = _worst(map(error_tests.autocorrelation, errors))
+    tests = map(error_tests.autocorrelation, _by_response(residuals.errors))
+    _, correlation, p_value = _worst(tests)
     advice = (
         f"The errors persist, which biases the lags' slopes: pass lags={equations.lags + 1}, or "
         "add the regressors' own lags to the formula."
@@ -86,7 +86,8 @@ def _lasting_pattern(residuals: Residuals, moments: list[Moments]) -> list[Test]
         return []
     known = np.c_[equations.linked, ~equations.linked, equations.controls(residuals.responses)]
     means = beyond(residuals.errors.mean(axis=1), known)
-    return [_normal(*one.pairs.moran(means[:, [q]])[::-1]) for q, one in enumerate(moments)]
+    found = (one.pairs.moran(means[:, [q]]) for q, one in enumerate(moments))
+    return [_normal(z, moran) for moran, z in found]
 
 
 def _spatial_pattern(residuals: Residuals, moments: list[Moments]) -> Finding:

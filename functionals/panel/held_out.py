@@ -89,6 +89,5 @@ def held_out_draws(
     equations = Equations(idata, draws)
     observed = equations.result.observed["y"]
     predicted = rng.normal(*conditionals(equations))[:, equations.seen]
-    return observed, equations.label(
-        predicted, **{dim: observed[dim].data for dim in observed.dims}
-    )
+    coords = {str(dim): observed[dim].to_numpy() for dim in observed.dims}
+    return observed, equations.label(predicted, **coords)

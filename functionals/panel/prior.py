@@ -111,7 +111,8 @@ def prior_check(equations: Equations, residuals: Residuals | None) -> Finding:
     drawn = equations.parameters(whole=False)
     if (edge := _edge(equations, drawn)) is not None:
         return edge
-    names, shifts, shares = [], np.empty(0), np.empty(0)
+    names: list[str] = []
+    shifts, shares = np.empty(0), np.empty(0)
     if "priors" in equations.settings:
         if drawn:
             names, shifts, shares = _from_priors(equations, drawn)

@@ -1,5 +1,6 @@
 """A panel's draws with the spread of clustered errors."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from econzoo.functionals.panel.support import clearances, margins
 from econzoo.functionals.robust import Adjusted, read_clusters, respread
 
 _COVARIANCES = ("error_cov", "effect_cov")
+_CONTROLS = ("effect_slope", "effect_slope_far")
 # Nearer to an edge than this many sds, a posterior is narrower than its likelihood.
 _NEAR_EDGE = 2.0
 _RETREAT, _MOST_RETREATS = 0.2, 60
@@ -48,17 +50,21 @@ def _clusters(equations: Equations, cluster: Any) -> tuple[str, np.ndarray]:
     units, periods = np.indices(equations.seen.shape[:2]).reshape(2, -1)
     named = {"unit": units, "time": periods, "row": np.arange(units.size)}
     name, numbers = read_clusters(cluster, named, pd.Index(equations.units)[units])
-    if (
-        isinstance(cluster, str)
-        and name == "time"
-        and equations.has_periods
-        and not equations.groups
-    ):
+    dummies = equations.has_periods and not equations.groups
+    if dummies and np.array_equal(numbers, periods):
         raise ValueError(
             "Clusters of periods say nothing of the spread of period dummies. Pass "
             "time_effects=True in place of the dummies."
         )
     return name, numbers
+
+
+def _check_draws(draws: int, parameters: int) -> None:
+    cure = f"the covariance of {parameters} parameters. Sample at least {10 * parameters:,}."
+    if draws <= parameters + 1:
+        raise ValueError(f"{draws} draws cannot show {cure}")
+    if draws < 10 * parameters:
+        warnings.warn(f"{draws} draws give only a rough idea of {cure}", stacklevel=4)
 
 
 def _splits_units(equations: Equations, numbers: np.ndarray) -> bool:
@@ -130,16 +136,12 @@ def adjust(idata: Any, cluster: Any, rng: np.random.Generator) -> Adjusted:
     parts = _unbounded(drawn)
     old = np.hstack(list(parts.values()))
     names = np.repeat(list(parts), [part.shape[1] for part in parts.values()])
-    if len(old) <= old.shape[1] + 1:
-        raise ValueError(
-            f"{len(old)} draws cannot show the covariance of {old.shape[1]} parameters. Sample "
-            "at least ten times as many draws as there are parameters."
-        )
+    _check_draws(*old.shape)
 
     scores = Scores(equations, drawn)
     meat = scores.covariance(rng, numbers) * _correction(equations, numbers)
     # What a prior says stays as uncertain as it was. The coefficients come first in the scores.
-    if slopes := {n: d for n, d in drawn.items() if n in equations.places or "slope" in n}:
+    if slopes := {n: d for n, d in drawn.items() if n in (*equations.places, *_CONTROLS)}:
         precisions = normal_priors(equations, slopes)[1]
         meat[np.diag_indices(len(precisions))] += precisions
     # The scores miss what an edge, or a variance's prior, adds to the posterior.

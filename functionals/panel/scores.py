@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from econzoo.functionals.panel.equations import Equations, Values, average, between, within
+from econzoo.functionals.progress import when_slow
 from econzoo.functionals.robust import cluster_sums
 
 _DRAWS_OF_GAPS = 20
@@ -121,7 +122,7 @@ class Scores:
 
         probes = int(np.clip(math.ceil(_PROBED_CLUSTERS / clusters), _FEWEST_PROBES, _MOST_PROBES))
         total, half = np.zeros((size, size)), clusters // 2
-        for _ in range(probes):
+        for _ in when_slow(range(probes), "Sandwich"):
             first = rng.permutation(clusters) < half
             signs = rng.choice([-1.0, 1.0], clusters) * first
             for parameter, reached in zip(chosen, times(signs).T, strict=True):

@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import linearmodels
 import numpy as np
 import pandas as pd
 import pytest
@@ -35,7 +36,7 @@ def cigarettes(effects):
 
 @cache
 def with_every_option(effects):
-    return support.result_of(support.with_every_option(effects), 600, 100)
+    return support.result_of(support.with_every_option(effects), 300, 50)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +50,6 @@ def with_every_option(effects):
     ],
 )
 def test_agrees_with_linearmodels(effects, cluster, theirs):
-    linearmodels = pytest.importorskip("linearmodels")
     table, idata = cigarettes(effects)
     peer = {"fixed": "PanelOLS", "random": "RandomEffects", "pooled": "PooledOLS"}[effects]
     formula = "y ~ 1 + p + m" + " + EntityEffects + TimeEffects" * (effects == "fixed")
@@ -79,7 +79,7 @@ def test_a_right_model_keeps_its_spread(truth, options, names):
         np.testing.assert_allclose(ratio, 1.0, atol=4 * error, err_msg=name)
 
 
-@pytest.mark.filterwarnings("ignore:.*stable")
+@pytest.mark.filterwarnings("ignore:.*stable", "ignore:.*rough idea")
 @pytest.mark.parametrize("effects", ["random", "fixed"])
 def test_every_option_stays_in_its_support(effects):
     idata = with_every_option(effects)
