@@ -157,7 +157,7 @@ class Chain:
             fit = fit_system(problem, self.thetas[k], self.exogenous)
             gaps = frame.basis @ (observed - fit.mean - self.means[k][:, None])
             np.matmul(whiteners[k], gaps * self.shrink[k], out=white[k])
-            tilt[k] = np.where(fit.denominator > 0, fit.tilt, -np.inf)
+            tilt[k] = np.where(fit.denominator > problem.least_denominator, fit.tilt, -np.inf)
         slacks = np.zeros((count, 0, 0))
         if problem.ceiling is not None:
             directions = frame.price_directions

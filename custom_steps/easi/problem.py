@@ -10,6 +10,10 @@ from econzoo.custom_steps.easi.kernels.coordinates import Coordinates
 from econzoo.custom_steps.easi.kernels.spread import Spread
 from econzoo.custom_steps.kernels.mixture.components import BaseMeasure
 
+# A cluster takes only households whose 1 - p'Bp/2 is above this. Nearer zero their y explodes, and
+# a small cluster that fits a few extreme prices in that way traps the chain.
+LEAST_DENOMINATOR = 0.25
+
 
 class OwnSlopes(NamedTuple):
     """What a mixture needs when each cluster has its own cost function.
@@ -79,6 +83,11 @@ class Problem:
     instruments: np.ndarray
     own: OwnSlopes | None = None
     markets: Markets | None = None
+
+    @property
+    def least_denominator(self) -> float:
+        """What 1 - p'Bp/2 must exceed."""
+        return 0.0 if self.own is None else LEAST_DENOMINATOR
 
     @cached_property
     def prices(self) -> np.ndarray:

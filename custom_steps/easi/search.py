@@ -110,6 +110,11 @@ def search(survey: Survey, rng: np.random.Generator) -> Chain:
         setattr(whole, name, getattr(best, name))
     whole.set_spread(best.spread)
     whole.labels = best.labels[rng.integers(part.size, size=survey.size)]
+    # A household that the search did not see may have prices at which no cluster is defined.
+    for _ in range(100):
+        if np.isfinite(whole.move_households()):
+            break
+        whole.thetas = 0.8 * whole.thetas
     whole.linearise()
     for _ in range(3):
         whole.move_households()

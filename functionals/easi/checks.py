@@ -134,6 +134,20 @@ def _markets(fitted: Fitted, residuals: np.ndarray) -> Iterator[Finding]:
         )
 
 
+def _first_stage(fitted: Fitted) -> Iterator[Finding]:
+    """Whether the shares pull the regression of expenditure away from its own best fit."""
+    if "stage_responses" not in fitted.result or fitted.settings.get("endogeneity") != "likelihood":
+        return
+    terms, responses = fitted.constant("stage_regressors"), fitted.constant("stage_responses")
+    gaps = terms @ (fitted["first_stage"].mean(axis=0) - np.linalg.lstsq(terms, responses)[0])
+    squares, cure = float((gaps**2).sum()), "drop the doubtful one from instruments="
+    if fitted.spread is None:
+        cure = "fit with the default errors='dp' and slopes='cluster', or " + cure
+    advice = f"The shares contradict the instruments, so income elasticities may be wrong: {cure}."
+    p_value = stats.chi2.sf(squares, terms.shape[1])
+    yield tested("first_stage", "chi-squared from least squares", squares, p_value, advice)
+
+
 def _concavity(idata: Sampled, fitted: Fitted) -> Finding:
     """The reference household's Slutsky matrix, in the direction where it is least concave."""
     if fitted.count < _FEWEST:
@@ -203,5 +217,6 @@ def checks(idata: Sampled, rng: np.random.Generator) -> list[Finding]:
         _zeros(fitted, chances, by_zeros),
         *([] if "market" in settings["dim_sizes"] else _markets(fitted, residuals)),
         *([] if settings["regular"] else [_concavity(idata, fitted)]),
+        *_first_stage(fitted),
         *_reference(fitted),
     ]

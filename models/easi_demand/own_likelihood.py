@@ -9,6 +9,7 @@ from pymc.logprob.abstract import _logprob
 from pytensor.tensor.variable import TensorVariable
 
 from econzoo.custom_steps.easi.kernels.spread import draw_widths, scale_errors, standardise_errors
+from econzoo.custom_steps.easi.problem import LEAST_DENOMINATOR
 from econzoo.custom_steps.general.labels import ClusterTermsOp
 from econzoo.custom_steps.hooks.deferred import deferred
 from econzoo.custom_steps.hooks.pointwise import pointwise
@@ -107,7 +108,11 @@ class OwnSharesRV(ClusterTermsOp, WholeRV):
         usual = pt.log1p(-given.odd_share) - 0.5 * squares
         odd = pt.log(given.odd_share / given.odd_scale**width) - 0.5 * squares / given.odd_scale**2
         joint += pt.maximum(usual, odd) + pt.softplus(-pt.abs(usual - odd))
-        return joint - 0.5 * width * np.log(2 * np.pi), tilt, common
+        joint, inside = (
+            joint - 0.5 * width * np.log(2 * np.pi),
+            given.denominator > LEAST_DENOMINATOR,
+        )
+        return pt.where(inside, joint, -np.inf), pt.where(inside, tilt, -np.inf), common
 
     def cluster_terms(self, value: Any, *parameters: Any) -> TensorVariable:
         return self.terms(value, OwnParameters(*parameters))[0]
@@ -147,7 +152,7 @@ def _terms(op: OwnSharesRV, value: Any, *inputs: Any) -> TensorVariable:
     own = pt.eq(given.labels, pt.arange(each.shape[0])[:, None])
     joint = pt.where(own, each, 0.0).sum(axis=0) + common + given.other_terms
     held_out = OwnHeldOut()(
-        *(value, op.errors(value, value, given), pt.where(given.denominator > 0, tilt, -np.inf)),
+        *(value, op.errors(value, value, given), tilt),
         *(given.inverse, given.scales, given.typical, given.odd_share, given.odd_scale),
         *(given.labels, given.covariances, given.concentration),
     )

@@ -153,7 +153,8 @@ class Conditional:
         pairs = list(zip(self.groups, fits, strict=True))
         found = gaps = [g.latent - fit.mean - means[g.label][:, None] for g, fit in pairs]
         volumes = [g.stretch + fit.tilt for g, fit in pairs]
-        if not all(part.min() > 0 for part in [*volumes, *(fit.denominator for fit in fits)]):
+        margins = [fit.denominator - self.problem.least_denominator for fit in fits]
+        if not all(part.min() > 0 for part in [*volumes, *margins]):
             return Position(point, -np.inf, np.zeros(point.size), found)
 
         by_free = -np.vstack([free[:-1] / self.variances, free[-1]])

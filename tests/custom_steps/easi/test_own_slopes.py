@@ -101,6 +101,23 @@ def test_each_conditional_follows_the_joint_density(options):
     assert np.ptp(gaps) < 1e-7
 
 
+def test_no_cluster_takes_a_household_whose_denominator_is_near_zero():
+    step, _, joint = settled()
+    chain, frame = step.chain, step.problem.coordinates
+    entries, density = frame.blocks["B"], chain.conditional(chain.groups())
+    chain.thetas[:] = 0.0
+    chain.thetas[:, entries] = 1.0
+    reach = 1 - fit_system(step.problem, chain.thetas[0], chain.exogenous).denominator
+    for least in (0.3, 0.2):
+        chain.thetas[:, entries] = (1 - least) / reach[np.abs(reach).argmax()]
+        # Without the Jacobian, which has a bound of its own.
+        flat = replace(
+            density, groups=[g._replace(leverage=0 * g.leverage) for g in density.groups]
+        )
+        assert np.isfinite(flat(flat.pack(chain.thetas, chain.means)).value) == (least > 0.25)
+    assert joint() == -np.inf
+
+
 def test_the_graph_has_a_gradient():
     step, values, _ = settled(n=12, market="region")
     model, point = step.model, step.to_point(values)
@@ -331,6 +348,18 @@ def test_nuts_and_the_general_step_agree():
 
 
 # Starts
+
+
+def test_a_household_that_the_search_did_not_see_cannot_trap_the_chain(monkeypatch):
+    monkeypatch.setattr(search, "_FEWEST_SHARES", 100)
+    monkeypatch.setattr(search, "_MOST_HOUSEHOLDS", 150)
+    monkeypatch.setattr(search, "_ROUNDS", ((1, 5),))
+    survey = data.simulate_easi(1500, random_seed=1)
+    for row, price in enumerate(survey.columns["prices"]):  # in the wrong units
+        survey.data.loc[survey.data.index[row], price] *= 1e5
+    step = EASIGibbs(model=models.easi(survey.data, **survey.columns))
+    density = step.chain.conditional(step.chain.groups())
+    assert np.isfinite(density(density.pack(step.chain.thetas, step.chain.means)).value)
 
 
 def test_a_search_on_part_of_a_large_survey_finds_its_two_groups(monkeypatch):

@@ -64,6 +64,21 @@ def test_each_fault_raises_its_alarm(world, alarm):
     assert alarm in failures(world)
 
 
+def test_an_instrument_that_moves_the_shares_itself_is_seen():
+    table, rng = survey(), np.random.default_rng(1)
+    income, rooms = (table["total"] * rng.lognormal(0, 0.7, N) for _ in range(2))
+    moved = 0.03 * np.log(rooms / income)
+    for scale in (0.0, 1.0):
+        shares = {"a": table["a"] + scale * moved, "b": table["b"] - scale * moved}
+        options = {"errors": "normal", "degree": 1, "instruments": ["income", "rooms"]}
+        model = models.easi(
+            table.assign(**shares, income=income, rooms=rooms), **COLUMNS, **options
+        )
+        assert diagnostics.check(one_chain(model, 60, 30)).loc["first_stage", "passed"] == (
+            not scale
+        )
+
+
 def test_a_narrow_prior_and_an_unlikely_reference_household_are_seen():
     shares = {"a": 0.2, "b": 0.4, "c": 0.4}
     priors = models.EASIPriors(price_scale=0.03, typical_shares=shares)
