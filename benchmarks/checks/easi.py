@@ -15,8 +15,11 @@ from econzoo import data, functionals, models
 Table = Callable[[int], pd.DataFrame]
 
 
-def fit_of(table: Table, draws: int = 250, **options: Any) -> Callable[[int], Any]:
-    """A function that draws a survey with four goods, and fits it."""
+def fit_of(table: Table, draws: int = 100, **options: Any) -> Callable[[int], Any]:
+    """A function that draws a survey with four goods, and fits it.
+
+    The default chain is too short for ``convergence``, and serves the other checks.
+    """
 
     def fit(seed: int) -> Any:
         model = models.easi(table(seed), **COLUMNS | options)
@@ -84,10 +87,10 @@ def buyers_only(seed: int) -> pd.DataFrame:
 
 NORMAL = {"errors": "normal"}
 WORLDS = [
-    World("right: two taste groups, zeros", fit_of(simulated(), 400)),
-    World("right: one normal, zeros", fit_of(simulated(minority=0), 400, **NORMAL)),
-    World("right: shared prices", fit_of(linear(shared=True), **NORMAL)),
-    World("right: markets", fit_of(linear(True, 0.015), 600, market="region", **NORMAL)),
+    World("right: two taste groups, zeros", fit_of(simulated(), 1000)),
+    World("right: one normal, zeros", fit_of(simulated(minority=0), 1000, **NORMAL)),
+    World("right: shared prices", fit_of(linear(shared=True), 1000, **NORMAL)),
+    World("right: markets", fit_of(linear(True, 0.015), 1000, market="region", **NORMAL)),
     World(
         "multiplied tastes, common slopes",
         fit_of(rough("multiplied tastes"), 60, slopes="common"),
@@ -122,7 +125,7 @@ def sandwich(fits: int) -> None:
     for label, (table, column, options) in cases.items():
         covered = []
         for seed in range(fits):
-            plain = fit_of(table, 200, **short, **options)(seed)
+            plain = fit_of(table, 150, **short, **options)(seed)
             robust = functionals.diagnostics.sandwich(plain, column and table(seed)[column])
             for idata in (plain, robust):
                 found = functionals.easi.elasticities(idata, group="all", progressbar=False)

@@ -16,7 +16,7 @@ from econzoo.functionals.robust import cluster_sums
 from econzoo.models.easi_demand.graph import UNIT
 from econzoo.models.easi_demand.reference import shares_at_origin
 
-_REPLICATES, _BINS, _DRAWS, _MOST_HOUSEHOLDS = 40, 5, 300, 2000
+_REPLICATES, _BINS, _DRAWS, _MOST_HOUSEHOLDS = 40, 5, 1000, 1000
 # Any model misses a large survey significantly, so a gap must also be this large to count.
 _SHARE_GAP, _ZERO_GAP, _REFERENCE_GAP, _DESIGN_EFFECT = 0.08, 0.02, 0.1, 1.5
 _PRIOR_SHARE, _PRIOR_PULL = 0.25, 1.0
@@ -25,11 +25,12 @@ _FEWEST = 20  # households in a bin, and draws
 
 def reported(idata: Sampled) -> xr.Dataset:
     """The elasticities of the reference household and of total demand."""
-    labels = Fitted(idata).labels
+    fitted = Fitted(idata)
+    labels, draws = fitted.labels, -(-_DRAWS // fitted.shape[0])
     some = labels[:: -(-len(labels) // _MOST_HOUSEHOLDS)]
     found = {}
     for whose, group in (("The reference household's", None), ("Total demand's", list(some))):
-        each = elasticities(idata, group=group, draws=_DRAWS, progressbar=False)
+        each = elasticities(idata, group=group, draws=draws, progressbar=False)
         found[f"{whose} income elasticity"] = each["income"]
         found[f"{whose} price elasticity"] = each["marshallian"]
     return xr.Dataset(found)
@@ -153,7 +154,7 @@ def _concavity(idata: Sampled, fitted: Fitted) -> Finding:
     if fitted.count < _FEWEST:
         return unanswered("concavity", "There are too few draws to tell: sample more.")
     shares = np.array(fitted.settings["reference_shares"])
-    bought, draws = np.flatnonzero(shares), slutsky(idata, draws=_DRAWS, progressbar=False)
+    bought, draws = np.flatnonzero(shares), slutsky(idata, draws=_DRAWS // 5, progressbar=False)
     if bought.size < 2:
         return unanswered("concavity", "The reference household buys one good: choose another.")
     # Over the roots of the shares, an eigenvalue is a compensated elasticity.
