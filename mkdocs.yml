@@ -34,6 +34,7 @@ nav:
       - Priors: priors.md
   - Results:
       - Sampling and saving: sampling.md
+      - Checking a fit: checks.md
       - Diagnostics: diagnostics.md
       - Studies: studies.md
   - Building on it:

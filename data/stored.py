@@ -13,7 +13,7 @@ class _InferenceData(Protocol):
 # What ``pm.sample`` returns: a DataTree on PyMC 6, and ArviZ's InferenceData on PyMC 5.
 Sampled: TypeAlias = xr.DataTree | _InferenceData
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # A variable holding the version, along a dimension whose one label is the settings as JSON.
 # PyMC carries only numbers and labels from a model into its result.

@@ -19,6 +19,7 @@ def main():
     )
     idata = pm.sample(model=model, random_seed=2018)
 
+    print(functionals.diagnostics.check(idata), end="\n\n")
     scales = ["mean_persistent", "mean_inefficiency", "sigma_noise"]
     print(functionals.diagnostics.report(idata, scales).round(3).to_string())
     print("\nElasticities of output")

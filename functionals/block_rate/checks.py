@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import stats
 
 from econzoo.data.stored import Sampled
@@ -12,6 +13,7 @@ from econzoo.functionals.block_rate import stored
 from econzoo.functionals.block_rate.fit import Fit, read_fit
 from econzoo.functionals.block_rate.held_out import new_readings
 from econzoo.functionals.block_rate.influence import score_variance, unbounded
+from econzoo.functionals.diagnostics.table import parameters
 from econzoo.functionals.findings import Finding, smallest_p, tested, unanswered
 from econzoo.functionals.results import read_result, thin
 from econzoo.models.block_rate.identification import VAGUE_ELASTICITY, left_over, tariff_evidence
@@ -21,6 +23,14 @@ _LEVELS = np.array([0.002, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.99, 0.
 # Any model misses many bills significantly, so a gap must also be this large to count.
 _GAP, _CORRELATION = 0.1, 0.1
 _NEAR = 0.07  # to a threshold, as a share of it
+
+
+def reported(idata: Sampled) -> xr.Dataset:
+    """The parameters, with the two sigmas as one: the data seldom say how to split that."""
+    found = parameters(idata).drop_vars("odd_share", errors="ignore")
+    if sigmas := [name for name in ("sigma_taste", "sigma_noise") if name in found]:
+        found["The spread of use"] = sum(found[name] ** 2 for name in sigmas) ** 0.5
+    return found.drop_vars(sigmas)
 
 
 def _prior(fit: Fit, rng: np.random.Generator) -> Finding:

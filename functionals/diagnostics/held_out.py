@@ -11,7 +11,7 @@ from econzoo.data.stored import Sampled
 from econzoo.functionals.diagnostics.dispatch import model_part
 from econzoo.functionals.results import read_group, thin
 
-_MOST_K = 0.7
+_MOST_K, _LEAST_DRAWS = 0.7, 30
 
 
 def _smoothed_weights(terms: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
@@ -67,8 +67,11 @@ def leave_one_out(
     assert posterior is not None
     if any(stored.sizes[dim] != posterior.sizes[dim] for dim in ("chain", "draw")):
         raise ValueError("The log_likelihood group has other draws than the posterior.")
+    stored = thin(stored, draws)
+    if (count := stored.sizes["chain"] * stored.sizes["draw"]) < _LEAST_DRAWS:
+        raise ValueError(f"Importance weights need {_LEAST_DRAWS} draws in all, not {count}.")
     observed, predicted = own.held_out_draws(idata, draws, rng)
-    weights, shapes = _smoothed_weights(_pooled(thin(stored, draws)[observed.name]))
+    weights, shapes = _smoothed_weights(_pooled(stored[observed.name]))
     if unreliable := int((shapes > _MOST_K).sum()):
         warnings.warn(
             f"{unreliable} of {shapes.size} observations have a Pareto k above {_MOST_K}, and "
