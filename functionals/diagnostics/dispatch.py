@@ -42,5 +42,6 @@ def model_part(idata: Sampled, module: str) -> Any:
 
 def like(idata: Sampled, groups: dict[str, xr.Dataset | None]) -> Any:
     """A new result of the same class, with those of these groups that exist."""
+    kind: Any = type(idata)
     kept = {name: group for name, group in groups.items() if group is not None}
-    return xr.DataTree.from_dict(kept) if isinstance(idata, xr.DataTree) else type(idata)(**kept)
+    return kind.from_dict(kept) if isinstance(idata, xr.DataTree) else kind(**kept)

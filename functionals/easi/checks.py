@@ -196,7 +196,7 @@ def checks(idata: Sampled, rng: np.random.Generator) -> list[Finding]:
     fitted = Fitted(idata)
     everyone, settings = fitted.everyone, fitted.settings
     means, chances = np.zeros((2, *everyone.shares.shape))
-    for draw in np.arange(_REPLICATES) * fitted.count // _REPLICATES:
+    for draw in fitted.evenly(_REPLICATES):
         shares = replicate(rng, fitted, draw, everyone, False)[0]
         means += shares / _REPLICATES
         chances += (shares == 0) / _REPLICATES

@@ -73,6 +73,10 @@ class Fitted:
             self._read[name] = values.reshape(self.count, *values.shape[2:])
         return self._read[name]
 
+    def evenly(self, count: int) -> list[int]:
+        """This many evenly spaced draws, which repeat if there are fewer."""
+        return [k * self.count // count for k in range(count)]
+
     def constant(self, name: str, default: Any = None) -> np.ndarray:
         """An array of the model's data."""
         constants = self.result.constants

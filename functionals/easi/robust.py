@@ -49,13 +49,13 @@ def _averages(fitted: Fitted, weights: np.ndarray) -> tuple[np.ndarray, np.ndarr
     if fitted.spread is None:
         points = np.hstack([fitted["coefficients"] / UNIT, fitted["taste_mean"]])
         return np.ones((fitted.count, 1)), points
-    means, points = fitted["cluster_mean"], []
+    means, averages = fitted["cluster_mean"], []
     count = means.shape[1]
     portions = np.array([np.bincount(k.astype(int), weights, count) for k in fitted["cluster"]])
     for draw, portion in enumerate(portions):
         thetas = [fitted.theta(draw, k) for k in range(count)]
-        points.append(portion @ np.hstack([thetas, means[draw]]))
-    return portions, np.array(points)
+        averages.append(portion @ np.hstack([thetas, means[draw]]))
+    return portions, np.array(averages)
 
 
 def _covariances(
@@ -99,10 +99,7 @@ def adjust(idata: Sampled, cluster: Any, rng: np.random.Generator) -> Adjusted:
     portions, points = _averages(fitted, weights / weights.sum())
     used = int(np.clip(_ROWS // numbers.size, _LEAST, _MOST))
     given, excess = np.mean(
-        [
-            _covariances(rng, fitted, draw, portions[draw], numbers)
-            for draw in np.arange(used) * fitted.count // used
-        ],
+        [_covariances(rng, fitted, draw, portions[draw], numbers) for draw in fitted.evenly(used)],
         axis=0,
     )
     posterior = np.cov(points.T)

@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import stats
 
 from econzoo import data, functionals, models
-from econzoo.custom_steps.hooks.fused import draw_chain
+from support.results import one_chain
 
 # A ring with a chord, a weighted triangle, and an island; the links average one.
 UNITS = 12
@@ -161,18 +160,4 @@ def every_functional(idata):
 
 def quick_result(model, draws=200, seed=0):
     """One chain laid out as ``pm.sample`` would, without compiling the model's graph."""
-
-    def group(arrays, lead=()):
-        dims = {name: (*lead, *model.named_vars_to_dims.get(name, ())) for name in arrays}
-        used = {dim for names in dims.values() for dim in names}
-        coords = {dim: list(model.coords[dim]) for dim in used if model.coords.get(dim)}
-        coords |= {"chain": [0], "draw": range(draws)} if lead else {}
-        return xr.Dataset({name: (dims[name], arrays[name]) for name in arrays}, coords)
-
-    chain = draw_chain(model, draws, tune=20, random_seed=seed)
-    groups = {
-        "posterior": group({name: x[None] for name, x in chain.items()}, ("chain", "draw")),
-        "constant_data": group({x.name: x.get_value() for x in model.data_vars}),
-        "observed_data": group({"y": model.rvs_to_values[model["y"]].data}),
-    }
-    return xr.DataTree.from_dict(groups)
+    return one_chain(model, draws, 20, seed)
