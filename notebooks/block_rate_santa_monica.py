@@ -41,6 +41,11 @@ normal = models.block_rate_demand(**given, tastes="normal")
 print(functionals.diagnostics.report(pm.sample(model=normal, random_seed=1, **SAMPLING)).head(1))
 
 # %% [markdown]
+# Most homes have several bills, which `account="account"` ties together, in a much slower fit. It
+# shows that homes do not bunch at the thresholds: `tier_elasticity` is about zero. That says
+# nothing of how they would respond to other prices, and `price_elasticity` stays wide.
+
+# %% [markdown]
 # ## An outside elasticity
 #
 # Suppose that a study of a like city, whose prices did change, found -0.35 with a standard error
