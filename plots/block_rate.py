@@ -148,6 +148,11 @@ def fitted_use(
     return axes
 
 
+def fit(idata: Sampled) -> np.ndarray:
+    """Draw observed use against the fit's under each tariff, as ``plots.fit`` does."""
+    return fitted_use(idata, random_seed=0)
+
+
 def winners_and_losers(
     idata: Sampled,
     tariffs: Any,

@@ -49,7 +49,13 @@ class BlockRateGibbs(FusedStep):
     name = "block_rate_gibbs"
 
     def prepare(self) -> None:
-        self._laplace = approximate(self.problem)
+        try:
+            self._laplace = approximate(self.problem)
+        except np.linalg.LinAlgError as error:
+            raise ValueError(
+                "The posterior has no smooth peak. Many readings that equal a threshold exactly do "
+                "that, since they call for no noise at all: give the meter's step as rounding=."
+            ) from error
         # With few households, a sweep costs less than PyMC's own work on each draw.
         self._sweeps = int(np.clip(600 // self.problem.y.size, 1, 4))
 

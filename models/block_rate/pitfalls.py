@@ -7,10 +7,8 @@ import pandas as pd
 from scipy.special import ndtr
 
 from econzoo.data.labels import first_few
+from econzoo.models.block_rate.identification import VAGUE_ELASTICITY, left_over, tariff_evidence
 from econzoo.models.block_rate.specification import Specification
-
-# Warn if differences between tariffs cannot fix the price elasticity better than this.
-_VAGUE_ELASTICITY = 0.5
 
 # Warn if linear demand puts more than this share of use below zero: the bias is then about 10%.
 _BELOW_ZERO = 0.01
@@ -18,61 +16,25 @@ _BELOW_ZERO = 0.01
 # A term stands for a price or an income if their ranks correlate so, over at least so many values.
 _SAME_ORDER, _FEW_VALUES = 0.999, 10
 
-# Thresholds count as explained by the formula if it leaves this share of their variance.
-_UNEXPLAINED = 0.1
-
 # Warn if more than this share of bills stop well inside a free block.
 _INSIDE_FREE = 0.1
 
 
-def _left_over(spec: Specification, columns: np.ndarray) -> np.ndarray:
-    """What the formula's terms leave of these columns."""
-    matrix = spec.households.design.matrix
-    matrix = matrix / np.linalg.norm(matrix, axis=0)
-    return columns - matrix @ np.linalg.lstsq(matrix, columns)[0]
-
-
-def _typical_prices(spec: Specification, prices: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """Each household's relative marginal price at five typical uses, net of its terms."""
-    rows, everyone = spec.households.rows, np.arange(len(prices))
-    uses = np.quantile(spec.rate, [0.1, 0.3, 0.5, 0.7, 0.9])
-    paid = np.column_stack([prices[everyone, (use > limits).sum(axis=1)][rows] for use in uses])
-    return _left_over(spec, paid / (paid.mean() or 1.0))
-
-
 def _identification(spec: Specification) -> str | None:
     """What is wrong with the differences between tariffs as evidence of the price effect."""
-    homes, (prices, limits, _) = spec.households, spec.households.tariffs
-    log_use = _left_over(spec, np.log(np.maximum(spec.rate, spec.rate[spec.rate > 0].min())))
-    precision = len(log_use) / max(log_use.var(), 1e-12)
-    if homes.accounts is not None:  # only changes within an account escape its lasting taste
-        means = np.bincount(homes.accounts, log_use) / np.bincount(homes.accounts)
-        within = np.sum((log_use - means[homes.accounts]) ** 2) / (len(log_use) - len(means))
-        precision = len(log_use) / max(within, 1e-12)
-    usual_limits = np.quantile(limits[homes.rows], 0.5, axis=0, method="lower")
-    by_prices = _typical_prices(spec, prices, np.broadcast_to(usual_limits, limits.shape))
-    usual_prices = np.broadcast_to(prices[homes.rows].mean(axis=0), prices.shape)
-    by_limits = _typical_prices(spec, usual_prices, limits)
-
-    # Where thresholds follow needs, they imply a price effect that nobody could believe.
-    price = by_limits.mean(axis=1)
-    error = np.sqrt(log_use.var() / max(price @ price, 1e-12))
-    absurd = price @ log_use / max(price @ price, 1e-12) < -1.5 - 3 * error
-    carried = by_limits.var() > max(by_prices.var(), _VAGUE_ELASTICITY**-2 / precision)
-    logs = np.log(limits[homes.rows][:, np.isfinite(limits).all(axis=0)] + spec.rate.mean() / 100)
-    explained = _left_over(spec, logs).var(axis=0).sum() < _UNEXPLAINED * logs.var(axis=0).sum()
-    if (carried or absurd) and not explained:
+    evidence = tariff_evidence(spec.households, spec.rate)
+    if evidence.confounded:
         return (
             "Differences in thresholds, and not in prices, carry the price effect here. Whatever "
             "sets the thresholds, such as the lot or the household's size, belongs in the formula, "
             "or its effect on use passes for a response to price. For bills of unequal length, "
             "give period=."
         )
-    if precision * by_prices.var() < _VAGUE_ELASTICITY**-2:
+    if evidence.sd > VAGUE_ELASTICITY:
         basis = "the prior and on the shape of tastes"
         if spec.options.thresholds == "blurred":
             basis = "the prior"
-        elif homes.accounts is not None:
+        elif spec.households.accounts is not None:
             basis = (
                 "whether accounts' use piles up at the thresholds: where it does not, a narrow "
                 "interval about zero shows no bunching, which is not the same as no response. "
@@ -96,7 +58,7 @@ def _meter_step(use: np.ndarray) -> float | None:
 
 def _share_below_zero(spec: Specification) -> float:
     """The share of use that a normal regression on the formula's terms puts below zero."""
-    left = _left_over(spec, spec.rate)
+    left = left_over(spec.households, spec.rate)
     return float(ndtr((left - spec.rate) / max(left.std(), 1e-12)).mean())
 
 
@@ -147,6 +109,13 @@ def warn_of_pitfalls(spec: Specification) -> None:
             f"rounding={step:g}: otherwise the model mistakes their ties for bunching, which "
             "biases the price effect."
         )
+    elif rounding is None and spec.method == "exact":
+        ties = (spec.rate[:, None] == homes.tariffs.limits[homes.rows]).any(axis=1).sum()
+        if ties >= _FEW_VALUES:
+            messages.append(
+                f"{ties:,} readings equal a threshold exactly, as estimated ones may. The model "
+                "takes them for bunching without any noise: give the meter's step as rounding=."
+            )
     free = homes.tariffs.prices[homes.rows, 0] == 0
     inside = free & (spec.rate < 0.7 * homes.tariffs.limits[homes.rows, 0])
     if not spec.linear and inside.sum() > _INSIDE_FREE * free.sum():

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 from econzoo import data, models
+from econzoo.custom_steps.block_rate import gibbs
 from econzoo.data.simulators.block_rate import best_use
 from econzoo.functionals import diagnostics
 from support import proofs
@@ -86,6 +87,17 @@ def test_an_outside_prior_is_seen_and_keeps_its_spread():
     assert "prior" in failures(idata)
     robust = diagnostics.sandwich(idata).posterior["price_elasticity"]
     assert robust.std() > 0.99 * idata.posterior["price_elasticity"].std()
+
+
+def test_readings_exactly_at_a_threshold_get_advice(monkeypatch):
+    table, tariffs = bills()
+    heaped = table.assign(use=table["use"].where(table.index % 7 > 0, 25.0))
+    options = {"tariffs": tariffs, "tariff": "town", "income": "income", "tastes": "normal"}
+    with pytest.warns(UserWarning, match="215 readings equal a threshold exactly"):
+        model = models.block_rate_demand("use ~ 1", heaped, **options)
+    monkeypatch.setattr(gibbs, "approximate", lambda problem: np.linalg.cholesky([[0.0]]))
+    with pytest.raises(ValueError, match="no smooth peak"):
+        one_chain(model, 1, 1)
 
 
 def test_the_biased_methods_fail_and_have_no_sandwich():
