@@ -89,7 +89,7 @@ OUTSIDE = models.BlockRatePriors(price_mean=-0.3, price_sd=0.03)
 WORLDS = [
     World("right: normal tastes", fit_of(normal, draws=1000, **NORMAL)),
     World("right: twenty tariffs", fit_of(twenty, 2000, 1000, **NORMAL)),
-    World("right: the mixture", fit_of(normal, 1000, 1000)),
+    World("right: the mixture", fit_of(normal, 1000, 2000)),
     World("right: accounts", fit_of(lasting, 600, 2000, **NORMAL)),
     World("low readings", fit_of(rough.low_readings, **NORMAL), "distribution"),
     World("heavy tails", fit_of(rough.heavy_tails, **NORMAL), "distribution"),
