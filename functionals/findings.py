@@ -46,6 +46,11 @@ def unanswered(name: str, why: str) -> Finding:
     return Finding(name, "", np.nan, None, why)
 
 
+def too_few_draws(name: str) -> Finding:
+    """The same, for want of draws."""
+    return unanswered(name, "There are too few draws to tell: sample more.")
+
+
 def smallest_p(p_values: np.ndarray | list[float]) -> float:
     """One p-value for several tests, by Bonferroni's bound. Those that are NaN do not count."""
     known = np.asarray(p_values, float).ravel()

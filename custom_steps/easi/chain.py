@@ -127,9 +127,10 @@ class Chain:
 
         Returns what they add to the log density, besides their errors' squares.
         """
-        own, below = self.problem.own, self._below()
+        own = self.problem.own
         if own is None or not own.spread.odd_share:
             return 0.0
+        below = self._below()
         added = self.problem.shares.T * below.sum(axis=0) - below
         whole = white + whiteners @ (added * self.shrink)
         squares = np.einsum("kai,kai->ki", whole, whole)[self.labels, np.arange(self.labels.size)]

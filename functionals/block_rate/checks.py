@@ -14,7 +14,7 @@ from econzoo.functionals.block_rate.fit import Fit, read_fit
 from econzoo.functionals.block_rate.held_out import new_readings
 from econzoo.functionals.block_rate.influence import score_variance, unbounded
 from econzoo.functionals.diagnostics.table import parameters
-from econzoo.functionals.findings import Finding, smallest_p, tested, unanswered
+from econzoo.functionals.findings import Finding, smallest_p, tested, too_few_draws, unanswered
 from econzoo.functionals.results import read_result, thin
 from econzoo.models.block_rate.identification import VAGUE_ELASTICITY, left_over, tariff_evidence
 
@@ -37,7 +37,7 @@ def _prior(fit: Fit, rng: np.random.Generator) -> Finding:
     """The scores' share of the price effect's posterior precision; the rest is the prior's."""
     points = np.hstack(list(unbounded(fit, fit.result.posterior).values()))
     if len(points) < (needed := _FEWEST_DRAWS + 3 * points.shape[1]):
-        return unanswered("prior", "There are too few draws to tell: sample more.")
+        return too_few_draws("prior")
     size, accounts = len(fit.homes.rows), fit.homes.accounts
     codes = np.arange(size) if accounts is None else accounts
     rows = np.flatnonzero((rng.random(codes.max() + 1) < _MOST_BILLS / size)[codes])

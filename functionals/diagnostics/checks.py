@@ -12,7 +12,7 @@ from econzoo.data.arguments import Seed
 from econzoo.data.stored import Sampled
 from econzoo.functionals.diagnostics.dispatch import model_part
 from econzoo.functionals.diagnostics.table import parameters
-from econzoo.functionals.findings import Finding, unanswered
+from econzoo.functionals.findings import Finding, too_few_draws
 
 _MOST_R_HAT, _LEAST_ESS, _LEAST_DRAWS = 1.05, 100, 8
 _COLUMNS = ["measure", "statistic", "passed", "advice"]
@@ -45,7 +45,7 @@ def _convergence(reported: xr.Dataset) -> Finding:
     import arviz as az  # slow to import
 
     if reported.sizes["draw"] < _LEAST_DRAWS:
-        return unanswered("convergence", "There are too few draws to tell: sample more.")
+        return too_few_draws("convergence")
     r_hats, sizes = {}, {}
     for name, variable in reported.items():
         values = variable.transpose("chain", "draw", ...).to_numpy().astype(float)

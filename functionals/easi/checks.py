@@ -11,7 +11,14 @@ from econzoo.functionals.easi.fitted import Fitted
 from econzoo.functionals.easi.groups import quantile_groups
 from econzoo.functionals.easi.replicates import replicate
 from econzoo.functionals.easi.responses import elasticities, slutsky
-from econzoo.functionals.findings import LEVEL, Finding, smallest_p, tested, unanswered
+from econzoo.functionals.findings import (
+    LEVEL,
+    Finding,
+    smallest_p,
+    tested,
+    too_few_draws,
+    unanswered,
+)
 from econzoo.functionals.robust import cluster_sums
 from econzoo.models.easi_demand.graph import UNIT
 from econzoo.models.easi_demand.reference import shares_at_origin
@@ -43,7 +50,7 @@ def _prior(fitted: Fitted) -> Finding:
         "price_scale and engel_scale of EASIPriors to what you believe."
     )
     if fitted.count < _FEWEST:
-        return unanswered("prior", "There are too few draws to tell: sample more.")
+        return too_few_draws("prior")
     blocks, theta = fitted.frame.natural(np.eye(fitted.frame.size)), fitted["coefficients"] / UNIT
     directions = np.hstack([np.einsum("pjj->pj", blocks["A"]), blocks["b"][:, 1]])
     names = [f"the {kind} effect on {g!r}" for kind in ("price", "income") for g in fitted.goods]
@@ -152,7 +159,7 @@ def _first_stage(fitted: Fitted) -> Iterator[Finding]:
 def _concavity(idata: Sampled, fitted: Fitted) -> Finding:
     """The reference household's Slutsky matrix, in the direction where it is least concave."""
     if fitted.count < _FEWEST:
-        return unanswered("concavity", "There are too few draws to tell: sample more.")
+        return too_few_draws("concavity")
     shares = np.array(fitted.settings["reference_shares"])
     bought, draws = np.flatnonzero(shares), slutsky(idata, draws=_DRAWS // 5, progressbar=False)
     if bought.size < 2:

@@ -6,7 +6,7 @@ from scipy import stats
 
 from econzoo.data.stored import Sampled
 from econzoo.functionals.diagnostics.table import parameters
-from econzoo.functionals.findings import Finding, unanswered
+from econzoo.functionals.findings import Finding, too_few_draws, unanswered
 from econzoo.functionals.frontier import predictive, priors
 from econzoo.functionals.frontier.errors import Errors
 from econzoo.functionals.frontier.fit import Fit, score
@@ -34,7 +34,7 @@ def _prior(errors: Errors, scores: np.ndarray) -> Finding:
     if lacking := _lacks(errors.fit, "shock"):
         return _not_kept("prior", lacking)
     if errors.count < _FEWEST_DRAWS:
-        return unanswered("prior", "There are too few draws to tell: sample more.")
+        return too_few_draws("prior")
     shares = priors.prior_shares(errors)
     if shares.max() > _MOST_PRIOR_SHARE:
         name = str(shares.idxmax())
@@ -56,7 +56,7 @@ def _prior(errors: Errors, scores: np.ndarray) -> Finding:
 def _signal(fit: Fit, scores: np.ndarray) -> Finding:
     """The truth is like one more draw, so two draws' ranks correlate as the square of this."""
     if len(scores) < 2:
-        return unanswered("signal", "There are too few draws to tell: sample more.")
+        return too_few_draws("signal")
     ranks = stats.zscore(stats.rankdata(scores, axis=1), axis=1)
     correlation = np.sqrt((ranks * np.roll(ranks, len(ranks) // 2, axis=0)).mean().clip(0))
     cure = "add periods (time=), or terms that explain the noise"

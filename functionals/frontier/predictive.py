@@ -83,6 +83,10 @@ class _Test(NamedTuple):
     advice: str
 
 
+def _share_test(measure: str, found: Comparison, advice: str) -> _Test:
+    return _Test(measure, found.value, found.p_of_share(), found.excess > _SMALL_SHARE, advice)
+
+
 def _together(name: str, tests: list[_Test]) -> Finding:
     """One row for several tests, by Bonferroni's bound: the first that fails, or else the first."""
     known = [test for test in tests if not np.isnan(test.p_value)] or tests
@@ -182,8 +186,7 @@ def shocks(drawn: Replicates) -> Finding:
             "All units share good and bad periods, which their scores take up: add "
             f"C({fit.settings['time']}) to the formula, or name {cure}."
         )
-        measure, matters = "share of variance common to a period", found.excess > _SMALL_SHARE
-        tests.append(_Test(measure, found.value, found.p_of_share(), matters, advice))
+        tests.append(_share_test("share of variance common to a period", found, advice))
     return _together("shocks", tests)
 
 
@@ -208,6 +211,5 @@ def noise(drawn: Replicates) -> Finding:
             "Some units' errors vary more than others', which distorts the scores: name what "
             f"sets them apart, such as size, {cure}"
         )
-        measure, matters = "share of absolute errors between units", found.excess > _SMALL_SHARE
-        tests.append(_Test(measure, found.value, found.p_of_share(), matters, advice))
+        tests.append(_share_test("share of absolute errors between units", found, advice))
     return _together("noise", tests)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from econzoo.functionals.findings import LEVEL, Finding, unanswered
+from econzoo.functionals.findings import LEVEL, Finding, too_few_draws, unanswered
 from econzoo.functionals.panel.equations import Equations, Values
 from econzoo.functionals.panel.residuals import Residuals, cleared, flat, quasi_demeaned
 from econzoo.functionals.panel.support import clearances, phi_bounds, stable_range
@@ -107,7 +107,7 @@ def _edge(equations: Equations, drawn: Values) -> Finding | None:
 def prior_check(equations: Equations, residuals: Residuals | None) -> Finding:
     """Fails if the prior moves a mean by an sd, gives half of a precision, or cuts off the peak."""
     if equations.count < _FEWEST_DRAWS:
-        return unanswered("prior", "There are too few draws to tell: sample more.")
+        return too_few_draws("prior")
     drawn = equations.parameters(whole=False)
     if (edge := _edge(equations, drawn)) is not None:
         return edge
