@@ -2,6 +2,8 @@
 
 import gc
 
+# Its first import of a day writes a file, over which workers that start together would trip.
+import arviz  # noqa: F401
 import matplotlib
 import matplotlib.pyplot as plt
 import pytensor
