@@ -6,8 +6,8 @@ and column names and category labels are never evaluated.
 
 import contextlib
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -57,10 +57,15 @@ _COLLINEAR = 1e-9
 
 @dataclass(frozen=True)
 class Design:
-    """A float matrix with one row per row of the table, and the labels of its columns."""
+    """A float matrix with one row per row of the table, and the labels of its columns.
+
+    ``categories`` lists the values of each column that was read as categories. No term names the
+    base category.
+    """
 
     matrix: np.ndarray
     terms: tuple[str, ...]
+    categories: dict[str, list[str]] = field(default_factory=dict)
 
 
 def _categories(table: pd.DataFrame, name: str) -> pd.Categorical:
@@ -166,6 +171,10 @@ def _evaluate(
         columns = _clean_columns(formula, names, table, allow_missing, is_response)
         gaps = columns.isna().any(axis=1).to_numpy()
         check_size(formula, columns, restore, fitting=not stored)
+        categories = {
+            names.column(str(name)): [str(level) for level in column.cat.categories]
+            for name, column in columns.select_dtypes("category").items()
+        }
         if stored:
             formula, columns = _interpreted(formula, columns)
         with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -187,7 +196,7 @@ def _evaluate(
                 f"The term {term!r} is not finite in {describe_rows(table, bad)}: it is {cause}."
             )
     matrix[gaps] = np.nan
-    return Design(matrix, terms)
+    return Design(matrix, terms, categories)
 
 
 def incomplete_rows(terms: str, table: pd.DataFrame) -> np.ndarray:
@@ -236,10 +245,26 @@ def read_response(text: str, table: pd.DataFrame, *, allow_missing: bool = False
     return Design(np.hstack([part.matrix for part in parts]), terms)
 
 
-def term_values(terms: Sequence[str], formula: str | None, table: pd.DataFrame) -> np.ndarray:
+def _refuse_unseen(design: Design, fitted: Mapping[str, Sequence[str]]) -> None:
+    for name, levels in design.categories.items():
+        known = set(fitted.get(name, levels))
+        if unseen := [level for level in levels if level not in known]:
+            raise ValueError(
+                f"Column {name!r} holds {first_few(unseen)}, and the model was fitted to "
+                f"{first_few(fitted[name])}. It knows nothing of any other category."
+            )
+
+
+def term_values(
+    terms: Sequence[str],
+    formula: str | None,
+    table: pd.DataFrame,
+    categories: Mapping[str, Sequence[str]] | None = None,
+) -> np.ndarray:
     """A fitted model's terms in a new table: its columns of those names, or else the formula's.
 
-    ``formula`` is the right-hand side, as a sampling result stored it, or None if it did not.
+    ``formula`` is the right-hand side and ``categories`` are the fitted design's, as a sampling
+    result stored them. Each is None if it did not.
     """
     absent = [term for term in terms if term != "Intercept" and term not in table.columns]
     if not absent:
@@ -249,8 +274,10 @@ def term_values(terms: Sequence[str], formula: str | None, table: pd.DataFrame) 
                 values[:, k] = numeric_column(table, term)
         return values
     design = None if formula is None else read_stored_design(formula, table)
-    if design is not None and {*design.terms} - {"Intercept"} <= {*terms} <= {*design.terms}:
-        return design.matrix[:, [design.terms.index(term) for term in terms]]
+    if design is not None:
+        _refuse_unseen(design, categories or {})  # one that sorts first would pass for the base
+        if {*design.terms} - {"Intercept"} <= {*terms} <= {*design.terms}:
+            return design.matrix[:, [design.terms.index(term) for term in terms]]
     raise ValueError(
         "The formula's terms depend on the sample, through its categories or a transform such as "
         "center(), or are more than arithmetic, so they are not worked out for this table. "

@@ -76,7 +76,8 @@ def other_households(fitted: Households, data: pd.DataFrame, settings: dict) -> 
     """Households from a table with the fitted model's columns."""
     table = read_table(data)
     terms = fitted.design.terms
-    matrix = term_values(terms, settings.get("terms"), table)  # older results lack the formula
+    # Older results lack the formula, or its categories.
+    matrix = term_values(terms, settings.get("terms"), table, settings.get("categories"))
     groups = np.zeros(len(table), dtype=np.int64)
     if settings["tariff"] is not None:
         codes, names = pd.factorize(label_column(table, settings["tariff"]))

@@ -64,7 +64,7 @@ def _future(system: System, data: pd.DataFrame) -> tuple[np.ndarray, pd.Index]:
     terms = system.labels("term").tolist()
     # Columns of W Y's lags follow from the path, so the table need not have them.
     table = table.assign(**{terms[k]: 0.0 for k in system.lagged_terms})
-    values = term_values(terms, system.settings["terms"], table)
+    values = term_values(terms, system.settings["terms"], table, system.settings.get("categories"))
     return layout.to_grid(values)[order], layout.periods
 
 

@@ -201,6 +201,7 @@ def build_graph(spec: Specification, priors: Hyperparameters, with_latent: bool)
             blur=priors.blur,
             rounding=spec.options.rounding,
             tariff_entries=None if homes.rows is homes.groups else homes.entries,
+            categories=homes.design.categories,
             **spec.columns,
         )
     return model

@@ -95,6 +95,7 @@ def _record_all(spec: Specification, priors: Hyperparameters) -> None:
         unit=None if layout.unit_name is None else str(layout.unit_name),
         time=None if layout.time_name is None else str(layout.time_name),
         terms=spec.reusable_terms,
+        categories=spec.categories,
         log_determinant_error=rule.error,
         priors=_prior_record(priors),
         internal=["y_missing", "x_missing"],

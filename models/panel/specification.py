@@ -103,6 +103,7 @@ class Specification:
     mean_terms: tuple[str, ...]
     reusable_terms: str | None
     spatial_terms: tuple[SpatialTerm, ...]
+    categories: dict[str, list[str]]
 
 
 def specify(
@@ -196,7 +197,15 @@ def specify(
     reusable = right if is_rowwise(right, table, design, layout, modelled) else None
     mean_terms = tuple(labels[k] for k in kept)
     return Specification(
-        options, panel, layout, response.terms, terms, mean_terms, reusable, spatial_terms
+        options,
+        panel,
+        layout,
+        response.terms,
+        terms,
+        mean_terms,
+        reusable,
+        spatial_terms,
+        design.categories,
     )
 
 

@@ -68,3 +68,13 @@ def test_forecasts_refuse_terms_that_read_other_rows(term):
     result = one_chain(_model(f"y1 ~ {term}", table))
     with pytest.raises(ValueError, match="depend on the sample"):
         functionals.panel.forecast(result, table.assign(time=table["time"] + PERIODS))
+
+
+def test_forecasts_refuse_a_category_that_would_pass_for_the_base():
+    table = _table(CROSS, 1.0, 1.0)
+    table["party"] = np.where(table["x"] > 0, "left", "right")
+    result = one_chain(_model("y1 ~ party", table))
+    future = table.assign(time=table["time"] + PERIODS)
+    assert functionals.panel.forecast(result, future).notnull().all()
+    with pytest.raises(ValueError, match="'party' holds 'green', and the model was fitted to"):
+        functionals.panel.forecast(result, future.replace({"party": {"left": "green"}}))
