@@ -1,7 +1,6 @@
-"""Bills as they come, and what a rate case asks of them."""
+"""Bills as they come: rounded, of uneven length, by account, and with tiers of their own."""
 
 import warnings
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -10,29 +9,12 @@ import pytest
 from scipy import stats
 
 from econzoo import data, functionals, models, plots
-from econzoo.custom_steps.block_rate.kernels.budgets import build_budget
 from econzoo.custom_steps.hooks.plan import find_plan
-from econzoo.data.examples import santa_monica
 from econzoo.data.simulators.block_rate import best_use
-from econzoo.data.tariff_table import TariffTable
 from econzoo.functionals import block_rate
-from econzoo.functionals.block_rate.fit import Fit
-from econzoo.models.block_rate.behaviour import METHODS, infer
-from econzoo.models.block_rate.households import Households
 from support import proofs
-from support.block_rate import FIXED_PRIORS, billed, blurred_shift, build, result_at
-
-TOWN = data.simulate_block_rate(240, design="rising", n_tariffs=3, random_seed=0)
-FRAME = billed(TOWN, 1).assign(customer=lambda t: 100 - t["customer"])
-OPTIONS = {"account": "customer", "period": "months", "rounding": 1, "tastes": None}
-NEW = data.Tariff([120, 200], [25], 600)
-SEED = {"random_seed": 0}
-
-
-@cache
-def fitted():
-    model = build(TOWN, FRAME, **OPTIONS)
-    return model, proofs.sample(model, 60, 80, 1, compile_kwargs={"mode": "FAST_COMPILE"})
+from support.bills import FRAME, NEW, OPTIONS, SEED, TOWN, fitted
+from support.block_rate import build, result_at
 
 
 def test_a_rounded_reading_and_a_mixture_give_the_tastes_of_brute_force():
@@ -116,80 +98,6 @@ def test_accounts_add_up_their_bills_and_keep_their_tastes():
     np.testing.assert_allclose(logs[0] - logs[1], np.tile([1, 0, 0], (60, 1)), atol=1e-9)
 
 
-def blurred_result(tier, **options):
-    """Accounts whose bills have next to no taste or noise of their own."""
-    given = {"account": "customer", "priors": models.BlockRatePriors(**FIXED_PRIORS)} | options
-    frame, lasting = FRAME.assign(use=TOWN.data["use"]), np.linspace(-0.8, 0.8, 80)
-    values = {"sigma_taste": 0.4, "sigma_account": 0.4 - 1e-15, "sigma_noise": 1e-9}
-    values |= {"tier_elasticity": tier, "account_taste": lasting}
-    model = build(TOWN, frame, **given)
-    means = model["design"].get_value() @ TOWN.truth["beta"]
-    return result_at(model, TOWN.truth | values), means + lasting[model["account_index"].eval()]
-
-
-def test_blurred_thresholds_predict_what_the_equations_say():
-    result, means = blurred_result(-0.2)
-    for new in (None, NEW):
-        found = block_rate.predict(result, new, households=FRAME, **SEED)["use"][0, 0]
-        for i in range(0, 240, 7):
-            old = TOWN.tariffs[FRAME["tariff"][i]]
-            # Usual use is that at the income which the fitted tariff leaves.
-            left = FRAME["income"][i] - old.fixed_charge + (new or old).fixed_charge
-            taste = means[i] + blurred_shift(TOWN, new or old, left, means[i], -0.6, 0.3, -0.2)
-            expected = best_use(new or old, FRAME["income"].values[[i]], taste[None], -0.2, 0.3)
-            assert found[i] == pytest.approx(expected[0], rel=1e-5)
-
-
-def test_blurring_changes_who_bunches_but_hardly_the_whole_response_or_welfare():
-    dearer = {name: tariff.scale_prices(1.01) for name, tariff in TOWN.tariffs.items()}
-    known, blurred = blurred_result(0.0, thresholds="known")[0], blurred_result(0.0)[0]
-    for result in (known, blurred):
-        result.posterior["sigma_account"] = result.posterior["sigma_account"] - 0.05
-    overall = [block_rate.overall_elasticity(result).item() for result in (known, blurred)]
-    assert overall[0] > -0.55 and overall[1] == pytest.approx(overall[0], abs=0.03)
-    use = block_rate.predict(blurred, households=FRAME, **SEED)["use"][0, 0].values
-    old = [TOWN.tariffs[name] for name in FRAME["tariff"]]
-    extra = sum(0.01 * (t.bill(q) - t.fixed_charge) for t, q in zip(old, use, strict=True))
-    loss = -block_rate.equivalent_variation(blurred, dearer, households=FRAME, **SEED).sum().item()
-    assert loss == pytest.approx(extra, rel=0.03)
-
-
-def test_a_reading_inside_a_free_block_loses_no_more_than_the_block_would_cost():
-    free, priced = data.Tariff([0, 150], [30]), data.Tariff([50, 150], [30])
-    with warnings.catch_warnings(action="ignore"):
-        model = models.block_rate_demand(
-            TOWN.formula, TOWN.data, tariffs=free, income="income", tastes="normal"
-        )
-    loss = -block_rate.equivalent_variation(result_at(model, TOWN.truth), priced, **SEED)[0, 0]
-    inside = loss[TOWN.data["use"].to_numpy() < 30]
-    assert inside.size and (inside > 0).all() and (inside < 50 * 30 + 1e-6).all()
-
-
-def test_a_new_free_block_warns_of_draws_in_which_nobody_would_use_it():
-    free = data.Tariff([0, 150], [5])
-    known = result_at(build(TOWN), TOWN.truth | {"price_elasticity": 0.02})
-    for name, result in {"price": known, "tier": blurred_result(0.02)[0]}.items():
-        for function in (block_rate.predict, block_rate.revenue_by_tier):
-            with pytest.warns(UserWarning, match=f"{name}_elasticity is above zero in 1") as caught:
-                function(result, free, households="new")
-            assert caught[0].filename == __file__
-    with warnings.catch_warnings(action="error", category=UserWarning):
-        assert (
-            block_rate.predict(blurred_result(-0.02)[0], free, households=FRAME)["use"].min() > 4.9
-        )
-        gain = block_rate.equivalent_variation(blurred_result(0.02)[0], free, households=FRAME)
-        assert np.isfinite(gain).all()
-
-
-def test_blurred_thresholds_need_accounts_and_their_draws():
-    result = blurred_result(0.0)[0]
-    del result.posterior["tier_elasticity"]
-    with pytest.warns(UserWarning, match="thresholds are taken as known"):
-        block_rate.overall_elasticity(result)
-    with pytest.raises(ValueError, match="needs account="):
-        build(TOWN, thresholds="blurred")
-
-
 @pytest.mark.parametrize("households", ["observed", "new"])
 def test_the_wide_components_that_empty_homes_leave_do_not_swamp_totals(households):
     model = build(TOWN, FRAME.assign(use=FRAME["use"] * (FRAME.index >= 12)), **OPTIONS)
@@ -232,14 +140,6 @@ def test_a_series_is_never_matched_to_bills_by_accident():
     assert np.log(use[0] / use[1]) == pytest.approx(2.0)
 
 
-def test_under_elastic_demand_more_revenue_takes_lower_prices():
-    result = result_at(build(TOWN, income=None), TOWN.truth | {"price_elasticity": -1.3})
-    flat = data.ColumnTariff(75).scale_prices(2)
-    target = 1.05 * block_rate.predict(result, flat, noise="own", **SEED)["revenue"].item()
-    found = block_rate.scale_to_revenue(result, flat, target, **SEED).item()
-    assert found == pytest.approx(1.05 ** (-1 / 0.3), rel=1e-5)
-
-
 def test_the_models_own_predictions_are_readings_like_the_real_ones():
     model, idata = fitted()
     quick = {"model": model, "progressbar": False}
@@ -255,45 +155,6 @@ def test_the_models_own_predictions_are_readings_like_the_real_ones():
         "component" in name or "shape" in name
         for name in functionals.diagnostics.report(idata).index
     )
-
-
-def test_revenue_by_tier_and_changes_in_bills_add_up():
-    idata, options = fitted()[1], {"draws": 3, **SEED}
-    after, before = (block_rate.predict(idata, t, noise="own", **options) for t in (NEW, None))
-    assert np.abs(before["use"] - FRAME["use"].values).max() <= 0.5
-    tiers = block_rate.revenue_by_tier(idata, NEW, **options)
-    np.testing.assert_allclose(
-        tiers["revenue"].sum("tier") + tiers["fixed_revenue"], after["revenue"]
-    )
-    above = np.maximum(after["use"] - 25 * FRAME["months"].values, 0)
-    np.testing.assert_allclose(tiers["use"].sel(tier=2), above.sum("household"))
-    np.testing.assert_allclose(tiers["bills"].sel(tier=2), (above > 0).sum("household"))
-    changes, gaps = block_rate.bill_changes(idata, NEW, **options), after["bill"] - before["bill"]
-    np.testing.assert_allclose(
-        changes["change"].sel(quantile=0.25), gaps.quantile(0.25, "household")
-    )
-    np.testing.assert_allclose(changes["paying_more"], (gaps > 0).mean("household"))
-
-
-@pytest.mark.parametrize("fixed", [False, True])
-def test_the_scaled_tariff_meets_the_target(fixed):
-    idata, options = fitted()[1], {"draws": 1, **SEED}
-    target = 1.1 * block_rate.predict(idata, noise="own", **options)["revenue"].item()
-    scale = block_rate.scale_to_revenue(idata, NEW, target, fixed_charges=fixed, **options).item()
-    scaled = data.Tariff(np.multiply(NEW.prices, scale), NEW.thresholds, 600 * scale**fixed)
-    assert block_rate.predict(idata, scaled, noise="own", **options)[
-        "revenue"
-    ].item() == pytest.approx(target)
-    assert block_rate.scale_to_revenue(idata, **options).item() == pytest.approx(1.0)
-    with pytest.warns(UserWarning, match="no scaling of these prices"):
-        assert np.isnan(block_rate.scale_to_revenue(idata, NEW, target / 1e6, **options)).all()
-
-
-def test_uniform_prices_are_those_of_the_observed_blocks():
-    old = [(TOWN.tariffs[bill.tariff], bill.use / bill.months) for bill in FRAME.itertuples()]
-    own = pd.Series([data.Tariff(t.marginal_price(use), (), t.fixed_charge) for t, use in old])
-    named, given = (block_rate.predict(fitted()[1], t, draws=2, **SEED) for t in ("uniform", own))
-    np.testing.assert_allclose(named["bill"], given["bill"])
 
 
 def test_tiers_from_columns_are_a_tariff_for_each_row():
@@ -354,70 +215,17 @@ def test_fitted_use_is_drawn_over_each_tariffs_bills():
     assert 79 <= bars.sum() <= 80 and 72 < fitted_counts.sum() <= 80
 
 
-def test_santa_monica_is_read_from_a_local_copy(tmp_path):
-    rdata = pytest.importorskip("rdata")
-    columns = {
-        "cust_id": [7, 7],
-        "usage_ccf": [0.0, 12.0],
-        "usage_month": [3, 5],
-        "usage_year": [2016] * 2,
-    }
-    table = pd.DataFrame(columns | {"cust_class": pd.Categorical(["OTHER", "COMMERCIAL"])})
-    rdata.write_rda(tmp_path / next(iter(santa_monica.HASHES)), {"santamonica": table})
-    bills = data.fetch_santa_monica(tmp_path)
-    assert bills.iloc[1].to_dict() == {
-        "account": 7,
-        "use": 12,
-        "year": 2016,
-        "month": 5,
-        "kind": "COMMERCIAL",
-    }
-    assert data.Tariff(**bills.attrs["tariff"]).bill(15) == pytest.approx(14 * 2.87 + 4.29)
-
-
-def test_equal_bills_share_their_weights_but_not_their_tastes():
-    """Against the same bills taken one by one, for rounded readings in a block and at a kink."""
-    rng, count = np.random.default_rng(1), 20_000
-    tariffs = TariffTable(np.array([[1.0, 3.0]]), np.array([[10.0, np.inf]]), np.zeros(1))
-    budget = build_budget(tariffs, np.zeros(count, int), np.full(count, 1000.0), False)
-    table = np.array([[0.7, 0.1, 0.3, 0.0, 0.1], [0.3, -0.3, 0.6, 0.0, 0.1]])
-    draw, order = (np.full(count, 2.5), np.ones(count), -0.5, 0.0, table), np.arange(count)
-    for use in (6, 10):
-        given = budget, METHODS["exact"], False, np.log(use + np.tile([[-0.5], [0.5]], count))
-        # Many kinds, since each has one random offset within the reading.
-        alone, shared = (infer(rng, *given, order // size, order, *draw) for size in (1, 10))
-        for first, second in zip(alone, shared, strict=True):
-            gaps = (first - second).reshape(count // 10, 10, -1).mean(axis=1)
-            error = gaps.std(axis=0) / len(gaps) ** 0.5
-            assert (np.abs(gaps.mean(axis=0)) <= 4.9 * error + 1e-12).all()
-        tastes = shared[0].reshape(-1, 10)
-        assert abs(np.corrcoef(tastes[:, 1], tastes[:, 2])[0, 1]) < 0.2
-        assert stats.ks_2samp(alone[0], tastes[:, 5]).pvalue > 1e-6
-
-
-@pytest.mark.parametrize("income", ["income", None])
-@pytest.mark.parametrize("households", ["observed", "new"])
-def test_bills_that_share_work_get_what_each_would_alone(income, households):
-    """Each of these bills differs from the first in one thing or none, and comes twice."""
-    first = {"use": 30.0, "months": 1.0, "income": 3e5, "members": 2.0, "tariff": "T1"}
-    changes = [{"use": 20.0}, {"use": 60.0, "months": 2.0}, {"members": 5.0}, {"tariff": "T2"}]
-    frame = pd.DataFrame([first | change for change in [{}, *changes, {"income": 1e5}]] * 2)
-    model = build(TOWN, frame, "use ~ members", income=income, period="months")
-    beta = np.array([2.5 if income else 6.3, 0.1])
-    result = result_at(model, TOWN.truth | {"beta": beta})
-    own = pd.Series([NEW, data.Tariff(150), *[NEW] * 10])
-
-    def answers():
-        return [
-            block_rate.block_probabilities(result, households=households),
-            *(block_rate.overall_elasticity(result, tariffs) for tariffs in (None, own)),
-        ]
-
-    shared = answers()
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Fit, "kinds", lambda self, homes, *more: np.arange(len(frame)))
-        patch.setattr(
-            Households, "budget", lambda h, f: build_budget(h.tariffs, h.rows, h.income, f)
+def test_a_category_that_was_not_fitted_does_not_pass_for_the_base():
+    frame = TOWN.data.assign(zone=np.resize(["north", "south", "west"], 240))
+    model = build(TOWN, frame, "use ~ zone")
+    result = result_at(model, TOWN.truth | {"beta": np.array([2.5, 0.3, -0.3])})
+    np.testing.assert_allclose(
+        block_rate.block_probabilities(result, households=frame),
+        block_rate.block_probabilities(result, households="new"),
+    )
+    with pytest.raises(
+        ValueError, match="'zone' holds 'east', and the model was fitted to 'north'"
+    ):
+        block_rate.block_probabilities(
+            result, households=frame.replace({"zone": {"north": "east"}})
         )
-        for ours, alone in zip(shared, answers(), strict=True):
-            np.testing.assert_allclose(ours, alone, rtol=1e-9)
