@@ -183,6 +183,26 @@ def show_peer(label: str, ours: Speed, theirs: Speed | None) -> None:
     show(f"  {label}", found)
 
 
+def compare(
+    label: str,
+    ours: Callable[..., Speed],
+    peer: str,
+    theirs: Callable[[int], Speed | None],
+    quick: bool,
+) -> None:
+    """Print the medians of runs taken in turn, for a fit too short to time once.
+
+    ``ours`` takes ``random_seed=``, and ``theirs`` the same seed.
+    """
+    runs = [(ours(random_seed=seed), theirs(seed)) for seed in range(1 if quick else RUNS)]
+    show(label, f"{spread([own.rate for own, _ in runs])}/s")
+    found = "skipped"
+    if pairs := [(other.rate, own.rate / other.rate) for own, other in runs if other]:
+        rates, ratios = zip(*pairs, strict=True)
+        found = f"{spread(rates)}/s; our ratio {spread(ratios)}"
+    show(f"  {peer}", found)
+
+
 def quieten() -> None:
     """Keep PyMC's notices out of the figures."""
     logging.getLogger("pymc").setLevel(logging.ERROR)

@@ -1,5 +1,7 @@
 """Speed and memory of `spatial_iv`: ``python -m benchmarks.iv [--quick]``."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -115,14 +117,14 @@ def time_bayesm(model: pm.Model, draws: int, tune: int) -> harness.Speed | None:
 def main(quick: bool) -> None:
     """Print the figures."""
     draws, tune = harness.length(quick)
-    plain, ratios = on_grid(AREAS, spatial=False), []
-    for seed in range(1 if quick else harness.RUNS):
-        ours = harness.time_ours(plain, ["beta"], draws, tune, chains=1, random_seed=seed)
-        harness.show("Without weights, one chain: IVGibbs", ours)
-        harness.show_peer("bayesm::rivGibbs", ours, theirs := time_bayesm(plain, draws, tune))
-        ratios += [ours.rate / theirs.rate] if theirs else []
-    if ratios:
-        harness.show("  ratio", harness.spread(ratios))
+    plain = on_grid(AREAS, spatial=False)
+    harness.compare(
+        "Without weights, one chain: IVGibbs",
+        partial(harness.time_ours, plain, ["beta"], draws, tune, chains=1),
+        "bayesm::rivGibbs",
+        lambda _: time_bayesm(plain, draws, tune),
+        quick,
+    )
 
     for areas in (500,) if quick else (2_000, 20_000):
         used = harness.footprint(on_grid, areas, draws=250, tune=250)

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -155,20 +156,24 @@ def main(quick: bool) -> None:
     """Print the figures."""
     draws, tune = harness.length(quick)
     if not quick:
-        ours = harness.time_ours(usual(), SLOWEST, draws, tune)
-        harness.show("900 x 3 x 2: PanelGibbs", ours)
-        theirs = harness.time_nutpie(peer(cross_products=True), SLOWEST, draws, tune)
-        harness.show_peer("nutpie, on our cross-products", ours, theirs)
         paper = simulated(49, 10, 4)
-        ours = harness.time_ours(paper, SLOWEST, draws, tune)
-        harness.show("The paper's 49 x 10 x 4: PanelGibbs", ours)
-        harness.show_peer("nutpie", ours, harness.time_nutpie(peer(paper), SLOWEST, draws, tune))
+        for label, model, name, other in (
+            ("900 x 3 x 2", usual(), "nutpie, on our cross-products", peer(cross_products=True)),
+            ("The paper's 49 x 10 x 4", paper, "nutpie", peer(paper)),
+        ):
+            ours = partial(harness.time_ours, model, SLOWEST, draws, tune)
+            theirs = partial(harness.time_nutpie, other, SLOWEST, draws, tune)
+            harness.compare(f"{label}: PanelGibbs", ours, name, theirs, quick)
 
     sim = data.simulate_panel(100 if quick else 900, 3, 1, effect_cov=0, random_seed=1)
     pooled = model_of(sim, effects="pooled")
-    ours = harness.time_ours(pooled, SLOWEST, draws, tune, chains=1, cores=1)
-    harness.show("One pooled response, one chain: PanelGibbs", ours)
-    harness.show_peer("spatialreg::spBreg_lag", ours, time_spatialreg(sim, draws, tune))
+    harness.compare(
+        "One pooled response, one chain: PanelGibbs",
+        partial(harness.time_ours, pooled, SLOWEST, draws, tune, chains=1, cores=1),
+        "spatialreg::spBreg_lag",
+        lambda _: time_spatialreg(sim, draws, tune),
+        quick,
+    )
 
     for units in (200,) if quick else (1_000, 10_000):
         used = harness.footprint(simulated, units, 10, 4, draws=250, tune=250)
