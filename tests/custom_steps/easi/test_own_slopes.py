@@ -118,8 +118,13 @@ def test_no_cluster_takes_a_household_whose_denominator_is_near_zero():
     assert joint() == -np.inf
 
 
-def test_the_graph_has_a_gradient():
-    step, values, _ = settled(n=12, market="region")
+@pytest.mark.parametrize(
+    "options",
+    [{"market": "region"}, {"degree": 1, "interactions": (), "demographics": ()}],
+    ids=["markets", "no interactions"],
+)
+def test_the_graph_has_a_gradient(options):
+    step, values, _ = settled(n=12, **options)
     model, point = step.model, step.to_point(values)
     along = {v.name: 1e-7 * np.ones(point[v.name].shape) for v in model.continuous_value_vars}
     logp = model.compile_logp(**PLAIN)
