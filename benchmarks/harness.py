@@ -190,17 +190,18 @@ def compare(
     theirs: Callable[[int], Speed | None],
     quick: bool,
 ) -> None:
-    """Print the medians of runs taken in turn, for a fit too short to time once.
+    """Print runs taken in turn and their medians, for a fit too short to time once.
 
     ``ours`` takes ``random_seed=``, and ``theirs`` the same seed.
     """
-    runs = [(ours(random_seed=seed), theirs(seed)) for seed in range(1 if quick else RUNS)]
-    show(label, f"{spread([own.rate for own, _ in runs])}/s")
-    found = "skipped"
-    if pairs := [(other.rate, own.rate / other.rate) for own, other in runs if other]:
-        rates, ratios = zip(*pairs, strict=True)
-        found = f"{spread(rates)}/s; our ratio {spread(ratios)}"
-    show(f"  {peer}", found)
+    rates = []
+    for seed in range(1 if quick else RUNS):
+        show(label, own := ours(random_seed=seed))
+        show_peer(peer, own, other := theirs(seed))
+        if other:
+            rates.append((own.rate, other.rate, own.rate / other.rate))
+    if rates:
+        show("  medians: ours, theirs, ratio", "; ".join(map(spread, zip(*rates, strict=True))))
 
 
 def quieten() -> None:
