@@ -13,12 +13,14 @@ UNIT = 100.0
 
 @dataclass(frozen=True)
 class Coordinates:
-    """How a vector ``theta`` with a standard normal prior makes A, B, b, C and D.
+    """How a vector ``theta`` with a standard normal prior makes A, B, Q, b, C and D.
 
     Latent shares are ``origin + basis @ (table.T @ regressors + error)``, and
     ``table = weight * theta[index]``. Its rows come in the blocks of :attr:`rows`: polynomials in
     y (``b``), demographics times y (``D``), prices times y (``B``), demographics (``C``),
-    first-stage errors (``controls``) and prices (``A``). The last of ``theta`` belong to ``A``.
+    first-stage errors (``controls``), half the squares of relative prices (``Q``) and prices
+    (``A``). The last of ``theta`` belong to ``A``. A row of ``Q`` has one coefficient, which
+    raises one good's share at the cost of all, in proportion to :attr:`typical`.
 
     Attributes
     ----------
@@ -52,21 +54,29 @@ class Coordinates:
     @cached_property
     def rows(self) -> dict[str, slice]:
         """The rows of each block in the table."""
-        names = ("b", "D", "B", "C", "controls", "A")
-        ends = np.cumsum([0] + [len(self.scales[name]) for name in names]).tolist()
+        names = ("b", "D", "B", "C", "controls", "Q", "A")
+        ends = np.cumsum([0] + [len(self.scales.get(name, ())) for name in names]).tolist()
         return {name: slice(ends[k], ends[k + 1]) for k, name in enumerate(names)}
 
     def has(self, block: str) -> bool:
         """Whether the system has this block."""
-        return len(self.scales[block]) > 0
+        return len(self.scales.get(block, ())) > 0
+
+    @cached_property
+    def typical(self) -> np.ndarray:
+        """The typical shares, to which the scales of ``Q`` are proportional."""
+        return np.array(self.scales["Q"]) / sum(self.scales["Q"])
 
     @cached_property
     def _layout(self) -> tuple[np.ndarray, np.ndarray]:
         width, used = self.basis.shape[1], 0
         indices, weights = [], []
         for name in self.rows:
-            weight = np.outer(self.scales[name], np.ones(width))
+            weight = np.outer(self.scales.get(name, ()), np.ones(width))
             index = np.arange(weight.size).reshape(weight.shape)
+            if name == "Q" and weight.size:
+                index //= width
+                weight *= (np.eye(width + 1) - self.typical) @ self.inverse.T
             if self.symmetry and name in ("A", "B") and weight.size:
                 index = np.unique(np.minimum(index, index.T), return_inverse=True)[1]
                 # The prior without symmetry, conditioned on it: Savage-Dickey's ratio holds.
@@ -131,9 +141,11 @@ class Coordinates:
         return theta[..., self.index] * self.weight
 
     def natural(self, theta: Any) -> dict[str, Any]:
-        """A, B, b, C and D over all goods; ``b[0]`` lacks the origin and the errors' mean."""
+        """A, B, Q, b, C and D over all goods; ``b[0]`` lacks the origin and the errors' mean."""
         effects = self.table(theta) @ self.basis.T
         blocks = {name: left @ effects for name, left in self._maps.items()}
+        if self.has("Q"):
+            blocks["Q"] = theta[..., self.blocks["Q"]] * np.array(self.scales["Q"])
         return {name: block.mT if name in "AB" else block for name, block in blocks.items()}
 
     def loadings(self, theta: Any) -> Any:

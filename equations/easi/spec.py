@@ -117,7 +117,8 @@ class EASISpec(Survey, Spec):
     internal = tuple(
         "coefficients components first_stage taste_mean taste_cov deviations slope_variance spread "
         "market_cov area_cov period_cov market_multiplier area_multiplier period_multiplier "
-        "cluster_mean cluster_cov cluster_A cluster_B cluster_b cluster_C cluster_D".split()
+        "cluster_mean cluster_cov cluster_A cluster_B cluster_Q cluster_b cluster_C "
+        "cluster_D".split()
     )
 
     errors: Errors
@@ -177,6 +178,13 @@ class EASISpec(Survey, Spec):
         return self.coordinates.basis.T @ self.log_prices.T
 
     @cached_property
+    def squares(self) -> np.ndarray:
+        """The regressors of ``Q``, if the system has it."""
+        if not self.coordinates.has("Q"):
+            return np.zeros((0, self.size))
+        return (self.log_prices.T - self.log_prices @ self.coordinates.typical) ** 2 / 2
+
+    @cached_property
     def traits(self) -> np.ndarray:
         """Standardised demographics."""
         return self.coordinates.standardise(self.demographics).T.copy()
@@ -210,7 +218,7 @@ class EASISpec(Survey, Spec):
     def exogenous(self, first_stage: np.ndarray) -> np.ndarray:
         """The regressors that do not involve y, at these coefficients of the first stage."""
         controls = self.stage_responses - self.stage_regressors @ first_stage
-        return np.vstack([self.traits, controls.T, self.prices])
+        return np.vstack([self.traits, controls.T, self.squares, self.prices])
 
     def regressors(self, utility: np.ndarray, exogenous: np.ndarray) -> np.ndarray:
         """All regressors at a given y, with one row per household."""

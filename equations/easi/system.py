@@ -61,18 +61,35 @@ class System(NamedTuple):
         return shares.T.copy(), utility
 
 
-def build_system(blocks: dict[str, Any], prices: Any, spending: Any, traits: Any) -> System:
-    """The system without its intercept and errors, from A, b and any of B, C and D."""
+def build_system(
+    blocks: dict[str, Any], prices: Any, spending: Any, traits: Any, typical: Any = None
+) -> System:
+    """The system without its intercept and errors, from A, b and any of B, Q, C and D.
+
+    Q needs the ``typical`` shares, whose price index it measures each price against.
+    """
     level = prices @ blocks["A"].mT
     # Not 0 * level, whose shape PyTensor 2 gets wrong where there is an axis of clusters.
     slope = prices @ (blocks["B"] if "B" in blocks else 0.0 * blocks["A"]).mT
     numerator = spending + 0.5 * (prices * level).sum(axis=-1)
     denominator = 1.0 - 0.5 * (prices * slope).sum(axis=-1)
+    if "Q" in blocks:
+        bends = blocks["Q"][..., None, :] * (prices - (prices @ typical)[:, None]) ** 2 / 2
+        level = level + bends - bends.sum(axis=-1)[..., None] * typical
     if "C" in blocks:
         level = level + traits @ blocks["C"]
     if "D" in blocks:
         slope = slope + traits @ blocks["D"]
     return System(blocks["b"], level, slope, numerator, denominator, prices)
+
+
+def curvature_effects(curvature: np.ndarray, prices: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """What Q adds to A at these prices: the sum over goods of Q_j r_j u_j u_j'.
+
+    Here u_j is good j's unit vector less the typical shares, and r_j = u_j'p its relative price.
+    """
+    units = np.eye(typical.size) - typical
+    return np.tensordot(curvature * (prices @ units.T), units[:, :, None] * units[:, None], 1)
 
 
 def share_covariance(shares: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ class CostFunction(NamedTuple):
 
     ``matrix`` takes a household's change, p, x, z and a 1 to seven vectors by good: A change,
     B change, A p, B p, C'z, D'z and log D. The rows of ``spread`` are the slopes of log D in a
-    good's relative price and in real expenditure, and the typical shares.
+    good's relative price and in real expenditure, the typical shares, and Q.
     """
 
     b: np.ndarray
@@ -31,9 +31,10 @@ class CostFunction(NamedTuple):
     def of(
         cls, blocks: dict[str, np.ndarray], spread: Spread | None, slopes: np.ndarray | None
     ) -> "CostFunction":
-        """From A, b and any of B, C and D, and any coefficients of the errors' spread."""
+        """From A, b and any of B, Q, C and D, and any coefficients of the errors' spread."""
         n, n_traits = len(blocks["A"]), len(blocks.get("C", ()))
-        matrix, rows = np.zeros((7, n, 2 * n + n_traits + 2)), np.ones((3, n)) * [[0], [0], [1]]
+        matrix, rows = np.zeros((7, n, 2 * n + n_traits + 2)), np.zeros((4, n))
+        rows[2], rows[3] = 1.0, blocks.get("Q", 0.0)
         matrix[0, :, :n] = matrix[2, :, n : 2 * n] = blocks["A"]
         matrix[1, :, :n] = matrix[3, :, n : 2 * n] = blocks.get("B", 0.0)
         matrix[4, :, 2 * n + 1 : -1] = np.transpose(blocks.get("C", 0.0))
@@ -66,11 +67,33 @@ def _exp(x: float) -> float:
 
 
 @kernel(fastmath=True, error_model="numpy")
+def _add_curvature(own: CostFunction, prices: np.ndarray, sign: float, total: np.ndarray) -> None:
+    """Add what Q gives the latent shares at these prices, or take it off."""
+    (n, size), typical, curvature = prices.shape, own.spread[2], own.spread[3]
+    if not curvature.any():
+        return
+    index, taken = np.zeros(size), np.zeros(size)
+    for j in range(n):
+        for i in range(size):
+            index[i] += typical[j] * prices[j, i]
+    for j in range(n):
+        half = sign * curvature[j] / 2
+        for i in range(size):
+            bend = half * (prices[j, i] - index[i]) ** 2
+            total[j, i] += bend
+            taken[i] += bend
+    for j in range(n):
+        share = typical[j]
+        for i in range(size):
+            total[j, i] -= share * taken[i]
+
+
+@kernel(fastmath=True, error_model="numpy")
 def _tastes(own: CostFunction, consumers: Consumers, rows: np.ndarray) -> tuple:
     """The households' columns, the vectors of ``own.matrix``, their errors and their y.
 
-    The fifth vector becomes all of the latent shares' level but A p and the errors, and the last
-    the proportions in which errors are taken back.
+    The fifth vector becomes all of the latent shares' level but A p, Q's part and the errors, and
+    the last the proportions in which errors are taken back.
     """
     n, size, width = own.b.shape[1], rows.size, consumers.table.shape[1]
     columns, errors = np.empty((width, size)), np.empty((n, size))
@@ -112,6 +135,7 @@ def _tastes(own: CostFunction, consumers: Consumers, rows: np.ndarray) -> tuple:
             slope = parts[3, j, i] + parts[5, j, i] + curve[i]
             fitted = parts[2, j, i] + parts[4, j, i] + slope * utility[i]
             errors[j, i] += columns[j, i] * stretch[i] - fitted
+    _add_curvature(own, columns[2 * n : 3 * n], -1.0, errors)
     return columns, parts, errors, utility
 
 
@@ -144,6 +168,7 @@ def _demand(
             denominator[i] -= 0.5 * prices[j, i] * by_slope
             error = shares[j, i] * (errors[j, i] - parts[6, j, i] * excess[i] / mass[i])
             level[j, i], slope[j, i] = parts[4, j, i] + by_level + error, parts[5, j, i] + by_slope
+    _add_curvature(own, prices, 1.0, level)
     falling = 0
     for i in range(size):
         numerator[i] += gain[i]

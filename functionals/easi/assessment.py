@@ -60,7 +60,7 @@ def with_new_tastes(
     for cluster in np.unique(picks).tolist():
         places, blocks = np.flatnonzero(picks == cluster), fitted.own_blocks(draw, cluster)
         those, level = chosen.take(places), blocks["b"][0] + tastes[places]
-        system = build_system(blocks, those.prices, those.spending, those.traits)
+        system = build_system(blocks, those.prices, those.spending, those.traits, fitted.typical)
         if fitted.spec.endogeneity == "instruments":
             loadings = fitted.loadings(draw, cluster)
             level += rng.standard_normal((places.size, len(loadings))) @ loadings
@@ -129,7 +129,7 @@ def predictive_p_values(
 
     def compute(draw: int) -> dict[str, np.ndarray]:
         blocks = fitted.blocks(draw)
-        system = build_system(blocks, chosen.prices, chosen.spending, chosen.traits)
+        system = build_system(blocks, chosen.prices, chosen.spending, chosen.traits, fitted.typical)
         shares, utility = replicate(rng, fitted, draw, chosen, own_cluster)
         return {
             "gap": shares - chosen.shares,

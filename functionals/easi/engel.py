@@ -7,7 +7,6 @@ import xarray as xr
 
 from econzoo.data.arguments import check_count, check_flag, check_positive
 from econzoo.data.stored import Sampled
-from econzoo.equations.easi.system import build_system
 from econzoo.functionals.easi.fitted import Fitted
 from econzoo.functionals.easi.groups import read_groups
 from econzoo.functionals.easi.households import State
@@ -65,12 +64,12 @@ def _at_reference_prices(state: State, own_traits: bool, points: np.ndarray) -> 
     Households keep their whole tastes, so that the curve's height has only the sampling error that
     the weights bring, and not the intercept's as well.
     """
-    blocks, traits = state.blocks, state.households.traits * own_traits
+    traits = state.households.traits * own_traits
     prices, spending = np.zeros(state.errors.shape), np.zeros(len(traits))
-    system = build_system(blocks, prices, spending, traits)
-    level = system.level + state.tastes - state.errors - blocks["b"][0]
-    slopes = np.zeros(level.shape[1]) if state.spread is None else state.slopes[1]
-    parts = level, system.slope, *state.spread_at(prices, spending, traits)
+    system = state.moved(prices, spending, traits)
+    errors, taken = state.spread_at(prices, spending, traits)
+    slopes = np.zeros(errors.shape[1]) if state.slopes is None else state.slopes[1]
+    parts = system.level - errors - state.blocks["b"][0], system.slope, errors, taken
     return np.exp(np.outer(slopes, points)), np.array(parts)
 
 

@@ -32,6 +32,7 @@ class Fitted:
         self.result = result = read_result(idata, EASISpec, draws)
         self.spec = spec = result.spec
         self.frame, self.spread = spec.coordinates, spec.spread
+        self.typical = None if spec.spread is None else spec.spread.shares
         self.goods, self.labels = spec.goods, spec.households
         self.shape = (result.posterior.sizes["chain"], result.posterior.sizes["draw"])
         self.count, self._read = result.count, cache(result.flat)
@@ -61,11 +62,11 @@ class Fitted:
         return [k * self.count // count for k in range(count)]
 
     def blocks(self, draw: Any) -> dict[str, np.ndarray]:
-        """The households' average A and b, and any of B, C and D."""
-        return {name: self[name][draw] for name in "ABbCD" if self.frame.has(name)}
+        """The households' average A and b, and any of B, Q, C and D."""
+        return {name: self[name][draw] for name in "ABQbCD" if self.frame.has(name)}
 
     def own_blocks(self, draw: int, cluster: int | None) -> dict[str, np.ndarray]:
-        """One cluster's A and b, and any of B, C and D; for None, the reference household's."""
+        """One cluster's blocks; for None, the reference household's."""
         if cluster is None:
             return self.reference_blocks(draw)
         if self.spread is None:
@@ -196,15 +197,14 @@ class Fitted:
         blocks = self.blocks(draw) if average else self.own_blocks(draw, cluster)
         shortfalls = self.shortfall(draw)[chosen.zeros]
         stretch = 1.0 + shortfalls.sum(axis=1)
-        system = build_system(blocks, chosen.prices, chosen.spending, chosen.traits)
+        system = build_system(blocks, chosen.prices, chosen.spending, chosen.traits, self.typical)
         utility = system.utility(chosen.shares)
         tastes = chosen.shares * stretch[:, None] - shortfalls - system.latent(utility)
         errors = tastes - blocks["b"][0] - self.market_effects(draw, chosen.markets)
         if cluster is not None:
             errors -= self.control_effects(draw, cluster, chosen.rows)
         slopes, system = self.spread_slopes(draw, cluster), system.with_tastes(tastes)
-        spread = None if slopes is None else self.spread
-        return State(chosen, blocks, system, utility, stretch, tastes, errors, spread, slopes)
+        return State(chosen, blocks, system, utility, stretch, tastes, errors, self.spread, slopes)
 
     def members(self, draw: int, chosen: Households) -> list[tuple[int | None, np.ndarray]]:
         """Each cost function's cluster, and the places among ``chosen`` of those who have it."""

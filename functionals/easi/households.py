@@ -70,7 +70,7 @@ class State(NamedTuple):
     """Households with one cost function in one draw: their system, their y and their s.
 
     The system's level holds their ``tastes``. Those are the intercept, what the market and the
-    first stage add, and the ``errors``, whose size alone follows the ``spread`` and its ``slopes``.
+    first stage add, and the ``errors``, whose size alone follows the ``spread`` and any ``slopes``.
     """
 
     households: Households
@@ -85,7 +85,7 @@ class State(NamedTuple):
 
     def spread_at(self, prices: Any, spending: Any, traits: Any) -> tuple[np.ndarray, np.ndarray]:
         """The errors at other p, x and z, and the proportions in which they are taken back."""
-        if (spread := self.spread) is None:
+        if (spread := self.spread) is None or self.slopes is None:
             return self.errors, np.ones(self.errors.shape)
         own = self.households
         before = np.exp(spread.logs(self.slopes, own.prices, own.spending, own.traits))
@@ -95,7 +95,7 @@ class State(NamedTuple):
 
     def error_derivatives(self) -> np.ndarray | float:
         """Those in log prices, log expenditure and demographics, on a last axis."""
-        if (spread := self.spread) is None:
+        if (spread := self.spread) is None or self.slopes is None:
             return 0.0
         own, (by_price, by_spending) = self.households, self.slopes[:2]
         rates = [np.diag(by_price) - np.outer(by_price + by_spending, spread.shares), by_spending]
@@ -110,7 +110,8 @@ class State(NamedTuple):
 
     def moved(self, prices: np.ndarray, spending: np.ndarray, traits: np.ndarray) -> System:
         """The system of households with these tastes, at other prices, means and demographics."""
-        system = build_system(self.blocks, prices, spending, traits)
+        typical = None if self.spread is None else self.spread.shares
+        system = build_system(self.blocks, prices, spending, traits, typical)
         if not system.denominator.min() > 0:
             raise ValueError(UNDEFINED)
         errors, _ = self.spread_at(prices, spending, traits)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from econzoo.data.stored import Sampled
-from econzoo.equations.easi.system import share_covariance
+from econzoo.equations.easi.system import curvature_effects, share_covariance
 from econzoo.functionals.easi.fitted import Fitted
 from econzoo.functionals.easi.groups import read_selection
 from econzoo.functionals.easi.households import State
@@ -26,8 +26,8 @@ _ELASTICITIES = {
 def share_derivatives(state: State) -> np.ndarray:
     """Those of each household's shares in log prices, log expenditure and then demographics.
 
-    Latent shares move by (A + B y) dp + g dy and by the errors' drift, and observed ones by M
-    times that, where M keeps the goods bought and rescales them. With no zeros, no drift and
+    Latent shares move by (A + B y) dp + g dy, by Q and by the errors' drift, and observed ones by
+    M times that, where M keeps the goods bought and rescales them. With no zeros, no drift and
     symmetry, dy = (dx - w'dp) / (d + p'g).
     """
     shares, prices, blocks = state.households.shares, state.households.prices, state.blocks
@@ -40,6 +40,8 @@ def share_derivatives(state: State) -> np.ndarray:
     slope[:, n_goods + 1 :] = np.transpose(blocks.get("D", 0.0))
     direct = level + slope * utility[:, :, None]
     direct += state.error_derivatives()
+    if state.spread is not None and "Q" in blocks:
+        direct[:, :, :n_goods] += curvature_effects(blocks["Q"], prices, state.spread.shares)
     kept = (shares > 0) / state.stretch[:, None]
     rise = kept * state.system.gradient(state.utility)
     rise -= shares * rise.sum(axis=1, keepdims=True)

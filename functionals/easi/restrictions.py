@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from econzoo.data.arguments import Seed
 from econzoo.data.stored import Sampled
-from econzoo.equations.easi.system import build_system, slutsky_matrix
+from econzoo.equations.easi.system import build_system, curvature_effects, slutsky_matrix
 from econzoo.functionals.easi.fitted import Fitted
 from econzoo.functionals.easi.households import Households
 
@@ -80,12 +80,14 @@ def symmetry_test(idata: Sampled, *, draws: int | None = None) -> xr.Dataset:
     return xr.Dataset(found | scales)
 
 
-def _margins(blocks: dict[str, np.ndarray], one: Households, inverse: np.ndarray) -> np.ndarray:
+def _margins(fitted: Fitted, blocks: dict[str, np.ndarray], one: Households) -> np.ndarray:
     """By how much monotonicity, concavity and both hold, with a column for each draw."""
-    system = build_system(blocks, one.prices, one.spending, one.traits)
-    utility = system.utility(one.shares)
+    system = build_system(blocks, one.prices, one.spending, one.traits, fitted.typical)
+    utility, inverse = system.utility(one.shares), fitted.frame.inverse
     rise = (system.denominator + system.gradient(utility) @ one.prices[0])[:, 0]
     matrix = slutsky_matrix(blocks, one.shares, utility[:, 0])
+    if fitted.spread is not None and "Q" in blocks:
+        matrix += curvature_effects(blocks["Q"], one.prices, fitted.spread.shares)
     slack = -np.linalg.eigvalsh(inverse @ (matrix + matrix.mT) @ inverse.T / 2)[:, -1]
     return np.array([rise, slack, np.minimum(rise, slack)])
 
@@ -152,11 +154,11 @@ def regularity_test(
         raise ValueError("This fit imposes regularity. To test it, fit with regular=False.")
     if one.labels is not None or one.zeros.any():
         raise ValueError("Regularity is tested at one household, which must buy every good.")
-    held = (_margins(fitted.blocks(slice(None)), one, frame.inverse) > 0).sum(axis=1)
+    held = (_margins(fitted, fitted.blocks(slice(None)), one) > 0).sum(axis=1)
 
     def prior_of(row: int) -> float:
         def margin(theta: np.ndarray) -> np.ndarray:
-            return _margins(frame.natural(theta), one, frame.inverse)[row]
+            return _margins(fitted, frame.natural(theta), one)[row]
 
         return positive_probability(rng, margin, frame.size)
 

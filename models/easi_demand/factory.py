@@ -122,7 +122,8 @@ def easi(
     degree : int
         The degree of the Engel curves.
     interactions : list of str
-        Which of ``"demographics"`` (``D``) and ``"prices"`` (``B``) interact with y.
+        Which of ``"demographics"`` (``D``) and ``"prices"`` (``B``) interact with y. With own
+        slopes, ``"prices"`` also lets each share curve in its own log price (``Q``).
     spending : list of str, or dict
         The columns of money spent on each good, in place of ``shares``.
     market : str or False, optional
@@ -192,10 +193,10 @@ def easi(
     Returns
     -------
     pymc.Model
-        With ``A``, ``B`` (good, price), ``b`` (power, good), ``C`` and ``D`` (demographic, good),
-        and for the mixture ``cluster`` (household), ``concentration`` and ``n_clusters``. Where
-        clusters have their own, ``cluster_A`` and so on, the first five are the households'
-        average.
+        With ``A``, ``B`` (good, price), ``Q`` (good), ``b`` (power, good), ``C`` and ``D``
+        (demographic, good), and for the mixture ``cluster`` (household), ``concentration`` and
+        ``n_clusters``. Where clusters have their own, ``cluster_A`` and so on, the first six are
+        the households' average.
 
     Examples
     --------
@@ -226,7 +227,7 @@ def easi(
             "regular=True needs a reference household that buys every good. "
             "Choose another, or reference='median'."
         )
-    frame = scaled.coordinates(int(degree), interactions, bool(symmetry))
+    frame = scaled.coordinates(int(degree), interactions, bool(symmetry), own_slopes)
     frame, sides, stage = first_stage(survey, frame, scaled.typical, endogeneity, outside)
     each = frame.size + len(survey.goods) - 1
     most = max(min(_MOST_CLUSTERS, _MOST_COEFFICIENTS // each), 2)

@@ -26,6 +26,7 @@ from econzoo.models.easi_demand.likelihood import (
 DIMS = {
     "A": ("good", "price"),
     "B": ("good", "price"),
+    "Q": ("good",),
     "b": ("power", "good"),
     "C": ("demographic", "good"),
     "D": ("demographic", "good"),
@@ -102,7 +103,7 @@ def _controls(spec: EASISpec, stage: PaperStage | None, given: tuple[Any, ...], 
 
 
 def _named_blocks(spec: EASISpec, theta: Any, mean: Any) -> dict[str, Any]:
-    """A, B, b, C and D as variables, where the intercepts' ``mean`` is part of ``b[0]``."""
+    """A, B, Q, b, C and D as variables, where the intercepts' ``mean`` is part of ``b[0]``."""
     frame, blocks = spec.coordinates, spec.coordinates.natural(theta)
     blocks["b"] = blocks["b"][0].set(frame.origin + blocks["b"][0] + frame.basis @ mean)
     return {n: pm.Deterministic(n, blocks[n], dims=d) for n, d in DIMS.items() if n in blocks}
@@ -171,7 +172,7 @@ def _own_slopes(spec: EASISpec, given: tuple[Any, ...], theta: Any) -> tuple[Sys
     }
     blocks["b"] = pt.specify_shape(blocks["b"], (count, frame.polynomials.shape[1], None))
     outliers = np.array([own.outlier_share, own.outlier_scale])  # a bare float becomes float32
-    return build_system(blocks, *given).with_tastes(blocks["b"][:, 0][:, None]), {
+    return build_system(blocks, *given, own.shares).with_tastes(blocks["b"][:, 0][:, None]), {
         "labels": cluster,
         "components": covariances,
         "concentration": concentration,

@@ -41,7 +41,7 @@ class EASIPriors:
     price_scale : float
         For ``A``. It is about the prior standard deviation of an own-price elasticity.
     price_interaction_scale : float
-        The same for ``B``, per unit of log expenditure.
+        The same for ``B``, per unit of log expenditure; and for ``Q``, over w.
     typical_shares : mapping, optional
         A share for each good. They are also those of the reference household, unless that is a
         row of the table. By default that household has the shares of those like it, and the
@@ -207,19 +207,21 @@ class ScaledPriors:
             return self.survey.shares[self.survey.reference_row]
         return self.typical if self.priors.typical_shares else shares_at_origin(self.survey)
 
-    def coordinates(self, degree: int, interactions: Any, symmetry: bool) -> Coordinates:
-        """Those in which the prior is the same in every direction."""
+    def coordinates(self, degree: int, interactions: Any, symmetry: bool, own: bool) -> Coordinates:
+        """Those in which the prior is the same in every direction; ``own`` slopes have ``Q``."""
         priors, traits, n_goods = self.priors, self.survey.demographics, self.typical.size
         if np.unique(self.real.round(9)).size <= degree:
             raise ValueError(f"Expenditure takes too few distinct values for degree={degree}.")
         given, names = priors.demographic_scale, list(self.survey.demographic_names)
         by_trait = by_term("demographic_scale", given, names, _DEMOGRAPHIC_SCALE).tolist()
+        curved = own and "prices" in interactions
         scales = {
             "b": [priors.engel_scale / (r + 1) ** priors.standardise for r in range(degree)],
             "D": by_trait * ("demographics" in interactions),
             "B": [priors.price_interaction_scale] * (n_goods - 1) * ("prices" in interactions),
             "C": by_trait,
             "controls": [],
+            "Q": (priors.price_interaction_scale * self.scaling).tolist() * curved,
             "A": [priors.price_scale] * (n_goods - 1),
         }
         if not priors.standardise:

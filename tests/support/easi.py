@@ -136,6 +136,7 @@ class Household:
     def __init__(self, blocks, p, x, z, error=0.0):
         self.A, self.b = blocks["A"], blocks["b"]
         self.B = blocks.get("B", 0 * self.A)
+        self.Q = blocks.get("Q", 0.0)
         self.C = blocks.get("C", np.zeros((len(z), len(p))))
         self.D = blocks.get("D", 0 * self.C)
         self.p, self.x, self.z, self.error = p, x, z, error
@@ -239,7 +240,10 @@ class OwnHousehold(Household):
         return self.slopes[0] * (relative - index) + terms @ self.slopes[1:]
 
     def latent(self, y):
-        return super().latent(y) + spread_errors(self.standard, self.logs(), self.spread.shares)
+        typical = self.spread.shares
+        bends = self.Q * (self.p - self.p @ typical) ** 2 / 2
+        errors = spread_errors(self.standard, self.logs(), typical)
+        return super().latent(y) + bends - typical * bends.sum() + errors
 
     @classmethod
     def of(cls, blocks, given, spread, slopes, standard, shift=0.0):
@@ -254,7 +258,7 @@ class OwnHousehold(Household):
 
 def own_household(problem, values, given, cluster, row):
     """A household in a cluster of one draw, with its market's and its first stage's effects."""
-    blocks = {n: values[f"cluster_{n}"][cluster] for n in "ABbCD" if f"cluster_{n}" in values}
+    blocks = {n: values[f"cluster_{n}"][cluster] for n in "ABQbCD" if f"cluster_{n}" in values}
     shift, frame = np.zeros(len(blocks["A"])), problem.coordinates
     if problem.market is not None:
         shift = shift + values["market_effect"][problem.market[row]]
