@@ -10,9 +10,6 @@ from numpy.typing import NDArray
 from econzoo.data.labels import first_few, match_labels
 from econzoo.data.tariffs import Floats, Tariff
 
-# Stands in for a price of zero, relative to the last price, so that its log is finite.
-FREE = 1e-100
-
 
 class TariffTable(NamedTuple):
     """Several tariffs as arrays with one row each, for compiled and vectorised code.

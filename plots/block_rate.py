@@ -198,7 +198,7 @@ def winners_and_losers(
     amounts = homes.income * homes.periods if has_income else fitted.spec.use
     real = fitted.add_up(amounts / fitted.deflator if has_income else amounts, by)
     members = ranked(real / fitted.add_up(homes.periods, by), weights, groups).members
-    reform = Reform(fitted, fitted.reformed(tariffs, for_use=False), sampling_error=True)
+    reform = Reform(fitted, fitted.reformed(tariffs), sampling_error=True)
     groups, levels = len(members), np.array([1 - prob, 1 + prob]) / 2
 
     def figures(outcome: Outcome) -> Figures:

@@ -9,14 +9,14 @@ from scipy.special import expit, logit
 from econzoo.custom_steps.block_rate import kernels
 from econzoo.custom_steps.block_rate.kernels import ODDS, PERSISTENCE, PRICE, SIGMAS
 from econzoo.custom_steps.hooks.fused import Values
-from econzoo.equations.block_rate.bills import Bills, dense
+from econzoo.equations.block_rate.bills import Bills
+from econzoo.equations.block_rate.regression import Regression, whiten
 from econzoo.equations.block_rate.spec import GAMMA_SHAPES, ODDS_SD, SHARED
 
-_PRICES = ("marginal", "average")
 _PRICE_MOVES = 5
 
 
-class Effects:
+class Effects(Regression):
     """The regression, and the chain's state in it.
 
     Attributes
@@ -30,28 +30,26 @@ class Effects:
     """
 
     def __init__(self, bills: Bills, terms: np.ndarray, term_sds: np.ndarray) -> None:
-        spec, size = bills.spec, len(bills.rows)
-        self.spec, self.codes, priors = spec, bills.codes, spec.priors
-        parts, prices = [dense("terms", terms), *bills.effects], 0
+        super().__init__(bills, terms)
+        self.spec = spec = bills.spec
+        priors, prices = spec.priors, 0
         sds: dict[str, Any] = {"terms": term_sds}
         sds |= {name: 1.0 for name in (*SHARED, "average")}
         if spec.blurred:
             prices, sds["marginal"] = bills.prices.shape[2], [0, *priors.elasticity_sd]
-            parts += [dense(name, bills.prices[j]) for j, name in enumerate(_PRICES)]
-        ends = np.cumsum([part.size for part in parts])
-        self.places = {p.name: slice(end - p.size, end) for p, end in zip(parts, ends, strict=True)}
-        self.shared = [part.name for part in parts if part.name in SHARED]
+        self.shared = [name for name in self.places if name in SHARED]
         self.single = [part.name for part in bills.effects if part.name not in SHARED]
-        sd, owner = np.empty(ends[-1]), np.zeros(ends[-1], np.int64)
+        sd, owner = np.empty(self.size), np.zeros(self.size, np.int64)
         for name, place in self.places.items():
             sd[place] = (priors.scales | sds)[name]
             owner[place] = SIGMAS + self.shared.index(name) if name in SHARED else 0
-        index = [self.places[part.name].start + part.index for part in parts]
-        self.index = np.array(np.hstack(index), np.int32, order="C")
-        self.value = np.array(np.hstack([part.value for part in parts]), order="C")
+        self.others = 0.0  # the cross products of the accounts outside a sample
+        if (summary := spec.summary) is not None:
+            left = summary.observed - summary.design[:, self.places["terms"]] @ priors.mean[1:]
+            self.others = (rows := np.column_stack([summary.design, left])).T @ rows
         # An effect's means are left in its rows, to keep them sparse, and taken off the accounts'.
         self.centred, self.means = slice(0, 0), np.zeros((self.codes.max() + 1, 0))
-        if centred := {part.name: part.means for part in parts if part.means is not None}:
+        if centred := {part.name: part.means for part in self.parts if part.means is not None}:
             places = [self.places[name] for name in centred]  # which are adjacent
             self.centred = slice(places[0].start, places[-1].stop)
             self.means = np.hstack(list(centred.values()))
@@ -65,10 +63,8 @@ class Effects:
         self.prior = kernels.Prior(sd, owner, *periods, prices, slopes, np.array(moments))
         self.learned = spec.options.perceived_price == "learned"
         # The scales move again, where that costs little beside the bills.
-        again = np.clip(100 * size // int(ends[-1]) ** 3, 1, 4)
+        again = np.clip(100 * len(terms) // self.size**3, 1, 4)
         self.free = np.tile(np.flatnonzero([0, 0, periods[1], *np.ones(len(shapes))]), again)
-        levels = np.ones((size, int(spec.homes.accounts is not None)))
-        self.basis = np.array(np.hstack([levels, bills.waves]), order="C")
         self.wanders, depth = bills.waves.size > 0, self.basis.shape[1]
         # Where each entry of the basis finds its coefficient among all the accounts'.
         self._own = (depth * self.codes[:, None] + np.arange(depth)).astype(np.int32)
@@ -152,9 +148,7 @@ class Effects:
     def _products(
         self, response: np.ndarray, weights: np.ndarray, sds: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        rows = self.index, self.value, self.basis, self.codes
-        gram, own, cross = kernels.accumulate(*rows, response, weights, self.prior.sd.size)
-        gram += gram.T - np.diag(gram.diagonal())
+        gram, own, cross = self.products(response, weights)
         if self.means.size:  # a taste's prior is then on the level plus those means
             weighted = self.means / sds[:, None] ** 2
             gram[self.centred, self.centred] += self.means.T @ weighted
@@ -196,8 +190,8 @@ class Effects:
             left = cross @ np.append(-self._coefficients(self.scores), 1.0)[:, None]
             rate = 1 / self.spec.priors.scales["sigma_wander"]
             self.wander = kernels.draw_wander(rng, own, left, sds, self.wander, rate)
-        roots, white, _ = kernels.whiten(own, cross, sds, self.wander)
-        gram -= (flat := white.reshape(-1, len(gram))).T @ flat
+        roots, white, _ = whiten(own, cross, sds, self.wander)
+        gram += self.others - (flat := white.reshape(-1, len(gram))).T @ flat
         kernels.draw_scales(rng, self.prior, self.scales, self.free, gram)
         if self.prior.prices:
             self._draw_price(rng, gram)

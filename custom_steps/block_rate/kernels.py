@@ -1,7 +1,6 @@
 """A weighted regression with normal priors, whose coefficients and accounts are integrated out.
 
-A bill's row has the values ``value[i]`` in the columns ``index[i]``, and ``basis[i]`` multiplies
-its account's level and wandering. Cross products have the response as their last column.
+The cross products are those of `equations.block_rate.regression`.
 
 ``scales`` holds what the coefficients are conditioned on: the price effect, the log odds of the
 average price's weight, the periods' persistence, and then each sigma.
@@ -13,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from econzoo.custom_steps.moves.slices import between, judge, on_line
+from econzoo.equations.block_rate.regression import whiten
 from econzoo.numerics.compiling import kernel
 
 PRICE, ODDS, PERSISTENCE, SIGMAS = range(4)
@@ -47,68 +47,6 @@ def combine(index: np.ndarray, value: np.ndarray, coefficients: np.ndarray) -> n
             own += value[i, j] * coefficients[index[i, j]]
         total[i] = own
     return total
-
-
-@_fast
-def accumulate(
-    index: np.ndarray,
-    value: np.ndarray,
-    basis: np.ndarray,
-    codes: np.ndarray,
-    response: np.ndarray,
-    weights: np.ndarray,
-    size: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The lower triangles of the columns' and each account's products, and those between them."""
-    count, depth = codes.max() + 1, basis.shape[1]
-    gram, own = np.zeros((size + 1, size + 1)), np.zeros((count, depth, depth))
-    cross = np.zeros((count, depth, size + 1))
-    for i in range(len(index)):
-        account, weighted = codes[i], weights[i] * response[i]
-        gram[size, size] += weighted * response[i]
-        for j in range(index.shape[1]):
-            row, entry = np.uint64(index[i, j]), weights[i] * value[i, j]
-            gram[size, row] += weighted * value[i, j]
-            for k in range(j + 1):
-                gram[row, np.uint64(index[i, k])] += entry * value[i, k]
-            for k in range(depth):
-                cross[account, k, row] += entry * basis[i, k]
-        for j in range(depth):
-            cross[account, j, size] += weighted * basis[i, j]
-            for k in range(j + 1):
-                own[account, j, k] += weights[i] * basis[i, j] * basis[i, k]
-    return gram, own, cross
-
-
-@_fast
-def whiten(
-    own: np.ndarray, cross: np.ndarray, level_sds: np.ndarray, wander_sd: float
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Each account's Cholesky factor L of its precision, and L^-1 ``cross``.
-
-    The third result is the log evidence for ``wander_sd``, if ``cross`` is that of the residuals.
-    """
-    roots, white, depth = own.copy(), cross.copy(), own.shape[1]
-    evidence = -len(own) * max(depth - 1, 0) * math.log(wander_sd)
-    for i in range(len(own)):
-        volume = 1.0
-        for j in range(depth):
-            roots[i, j, j] += 1 / (wander_sd if j else level_sds[i]) ** 2
-            for k in range(j + 1):
-                rest = roots[i, j, k]
-                for m in range(k):
-                    rest -= roots[i, j, m] * roots[i, k, m]
-                roots[i, j, k] = math.sqrt(rest) if k == j else rest / roots[i, k, k]
-            for k in range(j):
-                entry = roots[i, j, k]
-                for m in range(white.shape[2]):
-                    white[i, j, m] -= entry * white[i, k, m]
-            per = 1 / roots[i, j, j]
-            for m in range(white.shape[2]):
-                white[i, j, m] *= per
-            volume, evidence = volume * per, evidence + 0.5 * white[i, j, -1] ** 2
-        evidence += math.log(volume)
-    return roots, white, evidence
 
 
 @kernel(error_model="numpy")

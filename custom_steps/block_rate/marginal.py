@@ -12,7 +12,7 @@ from scipy.special import ndtr
 
 from econzoo.custom_steps.block_rate.effects import Effects
 from econzoo.equations.block_rate.bills import Bills
-from econzoo.equations.block_rate.budgets import FREE_FIRST, INCOME, LIMIT, PRICE, separability
+from econzoo.equations.block_rate.budgets import INCOME, LIMIT, PRICE, separability
 from econzoo.equations.block_rate.choice import METHODS
 from econzoo.equations.block_rate.mixture import NOISE_SD, TASTE_SD, mixture_scores
 from econzoo.equations.block_rate.noise import draw_noise, noise_scores
@@ -32,7 +32,7 @@ class Evaluation(NamedTuple):
 
 def _smooth_lines(budget: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The price and income about each bill's use, blurred across thresholds."""
-    paid = budget[:, 0, PRICE] > FREE_FIRST  # a free block's price says nothing of its kink's
+    paid = budget[:, 0, PRICE] > -np.inf  # a free block's price says nothing of its kink's
     lines = np.where(paid[:, None], budget[:, 0, :2], budget[:, min(1, budget.shape[1] - 1), :2])
     last, exists = lines.copy(), np.ones(len(y), bool)
     for k in range(1, budget.shape[1]):

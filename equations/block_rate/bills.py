@@ -7,7 +7,7 @@ import numpy as np
 
 from econzoo.equations.block_rate.households import Households
 from econzoo.equations.block_rate.response import Offer
-from econzoo.equations.block_rate.spec import BlockRateSpec
+from econzoo.equations.block_rate.spec import SHARED, BlockRateSpec
 from econzoo.equations.block_rate.usual import means_by, within
 
 SIZE_TERM = "account size"
@@ -25,6 +25,11 @@ class Effect(NamedTuple):
     index: np.ndarray  # type: ignore[assignment]
     value: np.ndarray
     means: np.ndarray | None = None
+
+    @property
+    def variable(self) -> str:
+        """The name of its coefficients in the model."""
+        return f"{self.name}_effect" if self.name in SHARED else self.name
 
     def at(self, coefficients: Any, accounts: Any = None) -> Any:
         """What it adds to each bill, whose account is at that place; for tensors too."""

@@ -1,23 +1,21 @@
 """Each household's budget lines and meter readings, as the arrays that the kernels read.
 
 ``budget[household, block]`` holds the fields below. Under log-linear demand the first three are
-logs, so that demand in a block is ``a * PRICE + b * INCOME + taste`` under either form.
+logs, so that demand in a block is ``a * PRICE + b * INCOME + taste`` under either form. A free
+block's log price is -inf.
 """
 
 from typing import Any
 
 import numpy as np
 
-from econzoo.data.tariff_table import FREE, TariffTable
+from econzoo.data.tariff_table import TariffTable
 
 PRICE = 0
 INCOME = 1  # virtual income: where the block's budget line meets zero use
 LIMIT = 2  # the block's upper limit; infinite in the household's last block
 LOG_RATIO = 3  # log(step in INCOME / step in PRICE) to the next block; NaN unless both fall
 JUMP = 4  # what the bill rises by just past the limit
-
-# The log price of a free first block: so low that no price effect worth the name stops inside it.
-FREE_FIRST = -1e6
 
 
 def build_budget(
@@ -54,21 +52,20 @@ def build_budget(
             budget[..., PRICE], budget[..., INCOME] = prices[rows], virtual
             budget[..., LIMIT], budget[..., LOG_RATIO] = table.limits[rows], np.nan
         else:
-            log_prices = np.log(np.maximum(prices, FREE * prices[:, -1:]))
-            log_prices[prices[:, 0] == 0, 0] = FREE_FIRST
+            log_prices = np.log(prices)
             budget[..., PRICE], budget[..., INCOME] = log_prices[rows], np.log(virtual)
             budget[..., LIMIT] = np.log(table.limits)[rows]
             falls = np.where((steps < 0) & (jumps[:, :-1] == 0), np.diff(log_prices), np.nan)
             ratios = np.log1p(steps[rows] / virtual[:, :-1]) / falls[rows]
             budget[:, :-1, LOG_RATIO] = np.log(ratios)
             budget[:, -1, LOG_RATIO] = np.nan
-    budget[:, :-1, LIMIT][virtual[:, 1:] <= 0] = np.inf
+    if (budget[:, :-1, PRICE][beyond := virtual[:, 1:] <= 0] == -np.inf).any():
+        raise ValueError("The bill just past a free block exceeds some incomes. Check the units.")
+    budget[:, :-1, LIMIT][beyond] = np.inf
     if deflator is not None and linear:
         budget[..., [PRICE, INCOME, JUMP]] /= deflator[:, None, None]
     elif deflator is not None:
-        logs = np.log(deflator)[:, None]
-        budget[..., PRICE] -= logs * (budget[..., PRICE] != FREE_FIRST)
-        budget[..., INCOME] -= logs
+        budget[..., [PRICE, INCOME]] -= np.log(deflator)[:, None, None]
     return budget
 
 

@@ -2,7 +2,8 @@
 
 Use rises with taste, so each choice is made on one interval of tastes. A choice is called a
 state: 2k + 1 is block k (from 0), 2k + 2 is the kink at its upper limit, and 0 is zero use.
-Where the bill jumps at a limit, the kink is on the cheaper side.
+Where the bill jumps at a limit, the kink is on the cheaper side. Log-linear demand is never sated,
+so whatever the price effect, a free block is used to its end and is no state.
 ``partition`` fills one row of ``states`` for each state that some taste chooses, in order of use.
 
 Indirect utility (Hausman 1981) is linear in exp(taste) under log-linear demand, and in the taste
@@ -27,9 +28,6 @@ METHODS = {"exact": EXACT, "duality": DUALITY, "naive": NAIVE}
 
 # Columns of ``states``. Each end of the interval is followed by its derivatives in a and b.
 STATE, LOWER, UPPER, N_COLUMNS = 0, 1, 4, 7
-
-# How far, in logs, the shadow price at a jump in the bill is followed above and below the prices.
-ABOVE, BELOW = 9.0, 30.0
 
 
 @inlined
@@ -94,32 +92,46 @@ def compare(
 
 
 @compiled
+def _inside(low: float, high: float, reach: float) -> float:
+    """The middle of a bracket, or if it has no end on one side, a point so far from the other."""
+    if high == math.inf:
+        return low + reach if low > -math.inf else 0.0
+    return 0.5 * (low + high) if low > -math.inf else high - reach
+
+
+@compiled
+def _log_plus(x: float, other: float) -> float:
+    """log(e^x + other), where a small price effect may put x beyond any exponential."""
+    return x + math.log1p(other * math.exp(-x)) if x > 0 else math.log(math.exp(x) + other)
+
+
+@compiled
 def shadow_line(
     linear: bool, a: float, b: float, w: float, kink: float, p: float, q: float, end: float
 ) -> tuple[float, float]:
     """The budget line through a kink on which taste ``w`` demands exactly the kink.
 
-    (p, q) is a line through the kink; the shadow price lies between ``p`` and ``end``.
+    (p, q) is a line through the kink; the shadow price lies between ``p`` and ``end``, which may
+    be infinite.
     """
     if linear:
         shadow = p + (kink - w - a * p - b * q) / (a + b * kink)
         return shadow, q + (shadow - p) * kink
     other = math.exp(q) - math.exp(p + kink)
     left, right = min(p, end), max(p, end)
-    at, income = right, q
+    at, income, reach = right if right < math.inf else left if left > -math.inf else 0.0, q, 1.0
     for _ in range(100):  # Newton's method, kept inside a bracket
-        spent = math.exp(at + kink)
-        income = math.log(other + spent)
+        income = _log_plus(at + kink, other)
         excess = a * at + b * income + w - kink
-        if abs(excess) < 1e-12 or right - left < 1e-12:
+        if abs(excess) < 1e-12 or right - left < 1e-12 or (a >= 0 and left == -math.inf):
             break
         if excess > 0:
             left = at
         else:
             right = at
-        at -= excess / (a + b * spent / (other + spent))
+        at -= excess / (a + b * math.exp(at + kink - income))
         if not left < at < right:
-            at = 0.5 * (left + right)
+            at, reach = _inside(left, right, reach), 2 * reach
     return at, income
 
 
@@ -156,17 +168,15 @@ def _falling(
 def _steepest(budget: np.ndarray, i: int, k: int, linear: bool, a: float, b: float) -> float:
     """The highest shadow price at which anybody stays below the jump up that ends block ``k``.
 
-    Above it the Slutsky condition fails, or the next block has long been better.
+    Above it the Slutsky condition fails.
     """
     p, kink = budget[i, k, PRICE], budget[i, k, LIMIT]
-    dearer = max(p, budget[i, k + 1, PRICE])
     if linear:
-        return math.exp(ABOVE) * (dearer + budget[i, k, JUMP] / kink) if a + b * kink < 0 else p
+        return math.inf if a + b * kink < 0 else p
     other = math.exp(budget[i, k, INCOME]) - math.exp(p + kink)
     if a >= 0 or other <= 0:
         return p
-    regular = math.log(-a / (a + b) * other) - kink if a + b > 0 else math.inf
-    return max(p, min(dearer + ABOVE, regular))
+    return max(p, math.log(-a / (a + b) * other) - kink) if a + b > 0 else math.inf
 
 
 @inner
@@ -182,9 +192,9 @@ def supporting_line(
         return shadow_line(linear, a, b, w, 0.0, p, q, p)
     end = budget[i, k + 1, PRICE]
     if budget[i, k, JUMP] > 0:
-        end = _steepest(budget, i, k, linear, a, b)
+        end = _steepest(budget, i, k, linear, a, b) if p > -math.inf or a < 0 else end
     elif budget[i, k, JUMP] < 0:
-        p, q, end = end, budget[i, k + 1, INCOME], end - BELOW
+        p, q, end = end, budget[i, k + 1, INCOME], -math.inf
     return shadow_line(linear, a, b, w, budget[i, k, LIMIT], p, q, end)
 
 
@@ -228,9 +238,10 @@ def _overtake(
         top -= 1
     # The supporting lines' indifference is a Newton step, by the envelope theorem. For the same
     # reason its derivatives at the root are those of the root.
-    w, by_a, by_b = 0.5 * (low + high), 0.0, 0.0
-    tolerance = 1e-12 * (abs(low) + abs(high))
-    for _ in range(60):
+    reach = budget[i, 0, LIMIT] if linear else 1.0
+    w, by_a, by_b, step = _inside(low, high, reach), 0.0, 0.0, 2 * reach
+    tolerance = 2e-12 * (abs(w) + reach)
+    for _ in range(150):
         wins, cutoff, by_a, by_b = _beats(budget, i, new, int(states[top, STATE]), linear, a, b, w)
         if abs(cutoff - w) <= tolerance or high - low <= tolerance:
             break
@@ -238,7 +249,9 @@ def _overtake(
             high = w
         else:
             low = w
-        w = cutoff if low < cutoff < high else 0.5 * (low + high)
+        if not (low < cutoff < high and abs(cutoff - w) < 0.5 * step):  # it may creep or leap
+            cutoff, reach = _inside(low, high, reach), 2 * reach
+        w, step = cutoff, abs(cutoff - w)
     return top, w, by_a, by_b
 
 
@@ -259,27 +272,26 @@ def _any_shape(
         floor = budget[i, k - 1, LIMIT] if k else 0.0 if linear else -math.inf
         rises = k == 0 or p > budget[i, k - 1, PRICE]
         jump = budget[i, k - 1, JUMP] if k else 0.0
+        below = budget[i, k - 1, PRICE] if k else math.nan
+        shadow = _steepest(budget, i, k - 1, linear, a, b) if jump > 0 else below
+        if p == -math.inf and (state % 2 or jump <= 0):  # all who come here go on to its end
+            high, high_a, high_b = -math.inf, 0.0, 0.0
+            continue
         if state % 2:
             low, low_a, low_b = floor - demand, -p, -q
             high, high_a, high_b = budget[i, k, LIMIT] - demand, -p, -q
-        elif jump > 0:  # those who would pass the limit may stop at it
-            below, shadow = budget[i, k - 1, PRICE], _steepest(budget, i, k - 1, linear, a, b)
-            if shadow == below:
-                continue
-            income = budget[i, k - 1, INCOME]
-            if linear:
-                income += (shadow - below) * floor
-            else:
-                spent = math.exp(shadow + floor) - math.exp(below + floor)
-                income = math.log(math.exp(income) + spent)
+        elif shadow == math.inf:  # those who would pass a jump up may stop at it
+            low, low_a, low_b = high, high_a, high_b
+            high, high_a, high_b = math.inf, 0.0, 0.0
+        elif shadow > below:  # as long as their demand is regular
+            income = math.exp(budget[i, k - 1, INCOME]) - math.exp(below + floor)
+            income = _log_plus(shadow + floor, income)
             low, low_a, low_b = high, high_a, high_b
             high, high_a, high_b = floor - a * shadow - b * income, -shadow, -income
-        elif jump < 0:  # those who would stop short of the limit may go to it
-            if a + b * floor >= 0 if linear else p + floor >= q:
-                continue
-            low = min(high, floor - demand) - BELOW * (floor + abs(a * p) if linear else 1.0)
-            low_a, low_b, high, high_a, high_b = 0.0, 0.0, floor - demand, -p, -q
-        elif rises and floor - demand > high:
+        elif jump < 0 and (a + b * floor < 0 if linear else p + floor < q):
+            # Those who would stop short of a jump down may go to it.
+            low, low_a, low_b, high, high_a, high_b = -math.inf, 0.0, 0.0, floor - demand, -p, -q
+        elif rises and floor - demand > high and (jump == 0 or below == -math.inf):
             low, low_a, low_b = high, high_a, high_b
             high, high_a, high_b = floor - demand, -p, -q
         else:

@@ -76,22 +76,9 @@ class Customers:
         return names
 
     @cached_property
-    def _accounts(self) -> np.ndarray:
-        """The numbers of the accounts that have draws of ``account_taste``."""
-        return np.unique(self.spec.homes.codes[self.spec.fitted])
-
-    @cached_property
     def places(self) -> np.ndarray:
-        """Where each account is in those draws, or -1."""
-        return pd.Index(self._accounts).get_indexer(self.known)
-
-    @cached_property
-    def donors(self) -> np.ndarray:
-        """For each account of the fitted table, the place in those draws of one of its size."""
-        if self.spec.sample is None:
-            return self._accounts
-        order = np.argsort((levels := self.spec.usual.levels)[self._accounts])
-        return order[np.searchsorted(levels[self._accounts[order[:-1]]], levels)]
+        """Where each account is in the draws of ``account_taste``, or -1."""
+        return pd.Index(np.unique(self.spec.homes.codes[self.spec.fitted])).get_indexer(self.known)
 
     @property
     def fitted(self) -> Bills:
@@ -155,8 +142,7 @@ class Demand:
         who, values, spec = self.customers, self.values, self.spec
         mean = who.homes.design @ values["beta"]
         for effect in who.effects:
-            drawn = values[effect.name + "_effect" * (effect.name in SHARED)]
-            mean += effect.at(np.atleast_1d(drawn), who.bills and who.bills.codes)
+            mean += effect.at(np.atleast_1d(values[effect.variable]), who.bills and who.bills.codes)
         # Under blurred thresholds an account's taste holds the mean of its tariffs' effects.
         if who.bills is None and not spec.blurred and spec.history and spec.history.by_name:
             mean += values["tariff_effect"][who.homes.groups]
@@ -167,8 +153,8 @@ class Demand:
         drawn, places = values["account_taste"], who.places
         tastes = drawn[places]
         if (places < 0).any():
-            new = drawn[self.rng.choice(who.donors, places.size)]
-            if self.parametric or ("account_components" not in values and spec.sample is None):
+            new = self.rng.choice(drawn, places.size)
+            if self.parametric or "account_components" not in values:
                 parts = values.get("account_components", np.c_[1, 0, values["sigma_account"]])
                 picked = parts[choices.draw_components(self.rng, parts[:, 0], places.size)]
                 new = self.rng.normal(picked[:, 1], picked[:, 2])

@@ -109,6 +109,14 @@ class Sample(Record):
 
 
 @dataclass(frozen=True, eq=False)
+class Summary(Record):
+    """The other accounts, as a regression with standard normal errors on the same coefficients."""
+
+    design: np.ndarray = data("summary_design", "summary_row", "summary_column")
+    observed: np.ndarray = data("summary")
+
+
+@dataclass(frozen=True, eq=False)
 class BlockRateSpec(Spec):
     """``y`` is use in one billing period, and its log unless demand is linear."""
 
@@ -130,6 +138,7 @@ class BlockRateSpec(Spec):
     observed_block: np.ndarray | None = data("observed_block")  # from 0, in the naive regression
     history: History | None = None
     sample: Sample | None = None
+    summary: Summary | None = None
     blur: Blur | None = None  # only in older results, whose households choose by a tier effect
 
     @property

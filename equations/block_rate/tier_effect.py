@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from econzoo.data.tariff_table import FREE
 from econzoo.equations.block_rate.budgets import LIMIT, PRICE
 from econzoo.equations.block_rate.response import damping
 
@@ -33,8 +32,6 @@ class Blur(NamedTuple):
         """What a - c multiplies. A free block takes the next one's price."""
         prices, _ = schedule = np.array(budget[..., [PRICE, LIMIT]].T)
         for k in reversed(range(0 if linear else len(prices) - 1)):
-            prices[k] = np.where(
-                prices[k] < prices[-1] + np.log(FREE) / 2, prices[k + 1], prices[k]
-            )
+            prices[k] = np.where(prices[k] == -np.inf, prices[k + 1], prices[k])
         price, slope = self.price(schedule, use)
         return (price - self.price(self.typical, use)[0]) * damping(a * slope)

@@ -11,12 +11,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from econzoo.data.tariff_table import FREE, TariffTable
+from econzoo.data.tariff_table import TariffTable
 from econzoo.data.tariffs import Floats
-from econzoo.equations.block_rate.budgets import FREE_FIRST, INCOME, JUMP, LIMIT, PRICE
+from econzoo.equations.block_rate.budgets import INCOME, JUMP, LIMIT, PRICE
 from econzoo.equations.block_rate.choice import (
-    ABOVE,
-    BELOW,
     EXACT,
     N_COLUMNS,
     compiled,
@@ -29,6 +27,10 @@ from econzoo.equations.block_rate.choice import (
 
 Taste = tuple[bool, float, float, float]  # linear, s, a, b
 Row = tuple[Floats, Floats, float, Floats]  # of a TariffTable
+
+# Prices are levels here, whose ratios must neither underflow nor overflow. So a shadow price stays
+# within this factor of the tariff's last price, and a free block has the least such price.
+_SPAN = 1e100
 
 
 @compiled
@@ -119,7 +121,7 @@ def _shadow_price(
 
 @compiled
 def _price(taste: Taste, prices: Floats, k: int) -> float:
-    return prices[k] if taste[0] else max(prices[k], FREE * prices[-1])
+    return prices[k] if taste[0] else max(prices[k], prices[-1] / _SPAN)
 
 
 @inner
@@ -180,8 +182,8 @@ def _extra_income(
         if (wanted < start or jump > 0) and (start < last_x or jump < 0):  # the kink below
             if k == 0 and not taste[0]:
                 return math.nan
-            low = last_price if jump >= 0 else price * math.exp(-BELOW)
-            high = price if jump <= 0 else max(price, last_price) * math.exp(ABOVE)
+            low = last_price if jump >= 0 else prices[-1] / _SPAN
+            high = price if jump <= 0 else prices[-1] * _SPAN
             p = _shadow_price(taste, start, low, high, p0, virtual, x0)
             p = low if jump < 0 and math.isnan(p) else p
             extra = _compensation(taste, p0, virtual, x0, p)
@@ -225,13 +227,14 @@ def _solve(
         income, s, a, b = consumers[i, 0], consumers[i, 1], consumers[i, 2], consumers[i, 3]
         taste, w = (linear, s, a, b), s if linear else math.log(s)
         old, new = rows_before[i], rows_after[i]
-        if budget[i, 0, PRICE] == FREE_FIRST:  # a shadow price must not underflow in levels
-            budget[i, 0, PRICE] = math.log(_price(taste, after[0][new], 0))
+        for k in range(0 if linear else budget.shape[1]):
+            if budget[i, k, PRICE] == -math.inf:
+                budget[i, k, PRICE] = math.log(_price(taste, after[0][new], k))
         if not _has_preferences(taste, w, income, budget, i):
             continue
         state = state_of(states, partition(budget, i, EXACT, linear, a, b, states), w)
         p, _ = supporting_line(budget, i, state, linear, a, b, w)
-        shadow = p if linear else math.exp(p)
+        shadow = p if linear else max(math.exp(p), after[0][new, -1] / _SPAN)
         tariff = after[0][new], after[1][new], after[2][new], after[3][new]
         bundle = _bundle(taste, state, shadow, tariff, income)
         tariff = before[0][old], before[1][old], before[2][old], before[3][old]

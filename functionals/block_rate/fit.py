@@ -1,6 +1,5 @@
 """A sampling result, as households, tariffs and draws."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -123,11 +122,8 @@ class Fit:
         coords |= {"household": self.homes.labels, "account": self.homes.account_names}
         return collect(self.result.posterior, draws, **coords)
 
-    def reformed(self, tariffs: Any, for_use: bool = True) -> Households:
-        """The same households on new tariffs, or for None on the fitted ones.
-
-        ``for_use`` says that their use will be predicted, and not only their welfare.
-        """
+    def reformed(self, tariffs: Any) -> Households:
+        """The same households on new tariffs, or for None on the fitted ones."""
         if tariffs is None:
             return self.homes
         if not isinstance(tariffs, str):
@@ -149,22 +145,7 @@ class Fit:
                 "A new tariff's last block is free, where log-linear demand is infinite."
             )
         check_income(after)
-        free = not self.linear and (after.tariffs.prices[after.rows] == 0).any()
-        if for_use and free and not self.spec.blurred:
-            self._warn_of_free_blocks()
         return after
-
-    def _warn_of_free_blocks(self) -> None:
-        """Log-linear demand that rises with the price is nothing at a price of zero."""
-        name = "price_elasticity"
-        if (count := int((self._values[name] > 0).sum())) > 0:
-            warnings.warn(
-                f"A new tariff has a free block, and {name} is above zero in {count:,} of "
-                f"{self._values[name].size:,} draws. Demand at a price of zero is then zero, so "
-                "use and bills are far too low in those draws. Give the block a small price, or "
-                'fit with demand="linear".',
-                stacklevel=4,
-            )
 
 
 def read_spec(idata: Sampled) -> BlockRateSpec:

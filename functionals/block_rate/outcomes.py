@@ -12,7 +12,7 @@ from scipy.special import exprel
 from econzoo.data.arguments import Seed, check_flag
 from econzoo.data.tariff_table import TariffTable
 from econzoo.equations.block_rate.billing import tally
-from econzoo.equations.block_rate.budgets import FREE_FIRST, INCOME, LIMIT, PRICE, build_budget
+from econzoo.equations.block_rate.budgets import INCOME, LIMIT, PRICE, build_budget
 from econzoo.equations.block_rate.demand import Demand
 from econzoo.equations.block_rate.households import Households
 from econzoo.equations.block_rate.response import Offer
@@ -145,7 +145,7 @@ class Outcome:
         if offer.linear:
             y = np.maximum(y, 0.0)
         else:  # no taste stops inside a free block, so the reading counts as its end
-            y = np.where(budget[:, 0, PRICE] == FREE_FIRST, np.maximum(y, budget[:, 0, LIMIT]), y)
+            y = np.where(budget[:, 0, PRICE] == -np.inf, np.maximum(y, budget[:, 0, LIMIT]), y)
         ends, slack = [], _AT_KINK * np.maximum(abs(y), 1.0)
         for near in (y - slack, y + slack):
             line = budget[np.arange(y.size), (near[:, None] <= budget[..., LIMIT]).argmax(axis=1)]

@@ -135,7 +135,7 @@ def equivalent_variation(
     check_flag("share_of_income", share_of_income)
     check_choice("use", use, ("billed", "chosen"))
     fit = read_fit(idata, households, draws)
-    reform = Reform(fit, fit.reformed(tariffs, for_use=False), sampling_error=False)
+    reform = Reform(fit, fit.reformed(tariffs), sampling_error=False)
     has_income = fit.homes.columns.income is not None
     if share_of_income and not has_income:
         raise ValueError("This model has no incomes: give share_of_income=False.")

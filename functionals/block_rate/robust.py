@@ -27,21 +27,11 @@ _NODES = 5
 _SIGMAS = ("sigma_taste", "sigma_noise")
 
 
-def _below_zero(fit: Fit, name: str) -> bool:
-    """Whether this effect cannot be positive, as under log-linear demand with a free block."""
-    free = not fit.linear and (fit.homes.tariffs.prices[:, 0] == 0).any()
-    return bool(
-        free and name.startswith("price") and not fit.spec.blurred and (fit.result[name] < 0).all()
-    )
-
-
 def _unbounded(fit: Fit, result: Result) -> dict[str, np.ndarray]:
     """The main parameters that were sampled, with a row for each draw, on scales without bounds."""
     names = (*fit.spec.effects, "beta", *_SIGMAS)
     found = {n: result.flat(n).reshape(result.count, -1) for n in names if n in result.posterior}
-    return {
-        n: np.log(np.abs(v)) if n in _SIGMAS or _below_zero(fit, n) else v for n, v in found.items()
-    }
+    return {n: np.log(v) if n in _SIGMAS else v for n, v in found.items()}
 
 
 def _bill_terms(fit: Fit, result: Result) -> np.ndarray:
@@ -152,7 +142,6 @@ def adjust(idata: Sampled, cluster: Any, rng: np.random.Generator) -> Adjusted:
     def restore(moved: np.ndarray) -> dict[str, np.ndarray]:
         new = {n: moved[:, names == n] for n in parts}
         new |= {n: np.exp(v) for n, v in new.items() if n in _SIGMAS}
-        new |= {n: -np.exp(v) for n, v in new.items() if _below_zero(fit, n)}
         return new | _followers(fit, new)
 
     scores = [_scores(fit, numbers, _DRAWS + 3 * names.size)]

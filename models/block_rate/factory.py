@@ -122,8 +122,8 @@ def block_rate_demand(
         thresholds, ``average_price_weight`` and ``elasticity_by``; with ``time``, ``trend`` and
         ``period_effect``; with the mixture, ``odd_share``. The naive regression has no
         ``sigma_taste``. The observed ``y`` is use in one billing period, and its log unless demand
-        is linear. A file of 100,000 bills or more is fitted on a sample of its accounts,
-        ``fitted_account``, if that widens the elasticity's interval by under a tenth.
+        is linear. With blurred thresholds, a file of 100,000 bills or more has ``y`` only for a
+        sample of its accounts, ``fitted_account``; the others enter as the observed ``summary``.
 
     Examples
     --------

@@ -14,7 +14,7 @@ from econzoo.custom_steps.hooks.pointwise import pointwise
 from econzoo.equations.block_rate.bills import Bills
 from econzoo.equations.block_rate.budgets import INCOME, LIMIT, PRICE, separability
 from econzoo.equations.block_rate.response import Offer, tier_name
-from econzoo.equations.block_rate.spec import ODDS_SD, BlockRateSpec, Options
+from econzoo.equations.block_rate.spec import ODDS_SD, BlockRateSpec, Options, Summary
 from econzoo.models.block_rate.operations import FromData, MixtureLogp, draw_from_seed
 from econzoo.models.block_rate.tastes import (
     account_tastes,
@@ -46,8 +46,8 @@ def _blurred_regressors(bills: Bills, *data: np.ndarray) -> np.ndarray:
     return np.column_stack([*(bills.prices + bills.multiplied(change)), offer.income])
 
 
-def _response(bills: Bills, regressors: Any, a: Any, b: Any) -> Any:
-    """With blurred thresholds, what prices and income add to y."""
+def _price_coefficients(bills: Bills, a: Any) -> Any:
+    """With blurred thresholds, those of the marginal price's columns and then the average's."""
     spec, weight = bills.spec, 0.0
     if spec.options.perceived_price == "learned":
         odds = {"default_transform": pm.distributions.transforms.logodds}
@@ -56,10 +56,19 @@ def _response(bills: Bills, regressors: Any, a: Any, b: Any) -> Any:
     by = pm.Normal("elasticity_by", 0, np.array(spec.priors.elasticity_sd), dims="elasticity_term")
     feedback = a * ((1 - weight) * bills.slopes[0] + weight * bills.slopes[1])
     damping = pt.switch(feedback < 0, 1 / (1 + pt.abs(feedback)), 1 + feedback)
-    count = bills.prices.shape[2]
-    prices = (1 - weight) * regressors[:, :count] + weight * regressors[:, count:-1]
-    response = (prices * pt.concatenate([a[None], by])).sum(axis=1)
-    return a * spec.price_centre + damping * response + b * regressors[:, -1]
+    effects = damping * pt.concatenate([a[None], by])
+    return pt.concatenate([(1 - weight) * effects, weight * effects])
+
+
+def _observe_summary(bills: Bills, summary: Summary, prices: Any) -> None:
+    """The likelihood of the accounts outside a sample."""
+    model = pm.modelcontext(None)
+    rows, columns = map(range, summary.design.shape)
+    model.add_coords({"summary_row": rows, "summary_column": columns})
+    names = [*bills.spec.effects[1:], "beta_centred", *(each.variable for each in bills.effects)]
+    vector = pt.concatenate([*(model[name].ravel() for name in names), prices])
+    mean = (summary.design * vector).sum(axis=1)
+    pm.Normal("summary", mean, 1.0, observed=summary.observed, dims="summary_row")
 
 
 def _noise_parts(scale: Any, table: Any) -> tuple[Any, Any]:
@@ -223,10 +232,16 @@ def build_graph(spec: BlockRateSpec, with_latent: bool) -> pm.Model:
         inputs: tuple[Any, ...] = budget, periods, mean, scale, pt.stack([a, b]), table
         choice = {"support_point": partial(_somewhere, options)}
         if spec.blurred:
-            mean += _response(bills, FromData(partial(_blurred_regressors, bills), 2)(*data), a, b)
+            prices = _price_coefficients(bills, a)
+            regressors = FromData(partial(_blurred_regressors, bills), 2)(*data)
+            mean += a * spec.price_centre + (regressors * pt.concatenate([prices, b[None]])).sum(
+                axis=1
+            )
             draw, logp = partial(_draw_blurred, options), partial(_blurred_logp, options)
             inputs = periods, mean, scale, table
             pm.CustomDist("y", *inputs, dist=draw, logp=logp, support_point=_anywhere, **observed)
+            if spec.summary is not None:
+                _observe_summary(bills, spec.summary, prices)
         elif spec.options.method == "naive":
             block = pm.Data("observed_block", spec.observed_block, dims="household")
             pm.Normal("y", _demand(budget, block, a, b) + mean, noise, **observed)

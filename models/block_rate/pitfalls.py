@@ -26,7 +26,7 @@ _FINE = 200
 # Refuse if the usual bill is this many incomes. The paper's own design has about one.
 _INCOMES = 2.0
 
-# Warn if more than this share of bills stop well inside a free block.
+# More than this share of bills well inside a free block is more than noise.
 _INSIDE_FREE = 0.1
 
 
@@ -110,11 +110,28 @@ def refuse_pitfalls(homes: Households, rate: np.ndarray, rounding: float | None)
         )
 
 
+def refuse_impossible_choices(homes: Households, rate: np.ndarray, linear: bool) -> None:
+    """Raise for bills that no household would choose, under the choice of block."""
+    if (over := homes.tariffs.bill(homes.rows, rate) > homes.income).any():
+        raise ValueError(
+            f"The bill exceeds {homes.columns.income!r} in {over.sum():,} of {over.size:,} rows "
+            f"({first_few(homes.labels[over])}), and nobody can choose such a bill. Correct those "
+            'rows or leave them out, or fit without income=. Only priors="paper" takes them.'
+        )
+    free = (homes.tariffs.prices[homes.rows, 0] == 0) & (not linear)
+    inside = (free & (rate < 0.7 * homes.tariffs.limits[homes.rows, 0])).sum()
+    if inside > (usual := _INSIDE_FREE * free.sum()) + 2 * usual**0.5:
+        raise ValueError(
+            f"{inside / free.sum():.0%} of the bills with a free block stop well inside it, which "
+            'under log-linear demand nobody chooses. Give demand="linear", or account= with '
+            'thresholds="blurred".'
+        )
+
+
 def warn_of_pitfalls(spec: BlockRateSpec, use: np.ndarray, has_price_prior: bool) -> None:
     """Warn the factory's caller of each that applies."""
-    homes, income = spec.homes, spec.homes.columns.income
-    rate, method = use / homes.periods, spec.options.method
-    bills, rounding = homes.tariffs.bill(homes.rows, rate), spec.options.rounding
+    homes, method, rounding = spec.homes, spec.options.method, spec.options.rounding
+    rate = use / homes.periods
     messages = [
         f"{term!r} rises or falls with the household's {what}, as a trend may, so only the form "
         "of demand tells their effects apart. If it is made from that, leave it out."
@@ -127,27 +144,12 @@ def warn_of_pitfalls(spec: BlockRateSpec, use: np.ndarray, has_price_prior: bool
             "number. Rows are taken as independent: several bills of one customer give intervals "
             "that are too narrow, unless account= ties them together."
         )
-    over = bills > homes.income
-    if over.any():
-        messages.append(
-            f"The bill exceeds {income!r} for {over.sum():,} of {over.size:,} households (rows "
-            f"{first_few(homes.labels[over])}). The model does not keep a household "
-            "within its income, and such a bill has no welfare meaning. Check those rows."
-        )
     if tariff_evidence(homes, rate) > VAGUE_ELASTICITY:
         messages.append(_too_little_variation(spec, has_price_prior))
     if rounding is None and method == "exact" and (step := rounding_of(homes, use)):
         messages.append(
             f"Every use is a multiple of {step:g}. Under the paper's priors the model cannot allow "
             "for rounding, and mistakes ties for bunching. Prefer the default priors."
-        )
-    free = homes.tariffs.prices[homes.rows, 0] == 0
-    inside = free & (rate < 0.7 * homes.tariffs.limits[homes.rows, 0])
-    if not spec.linear and inside.sum() > _INSIDE_FREE * free.sum():
-        messages.append(
-            f"{inside.sum() / free.sum():.0%} of the bills with a free block stop well inside it. "
-            "Under log-linear demand nobody chooses that, so only noise can explain them, and the "
-            'price effect is unreliable. Prefer demand="linear".'
         )
     if spec.linear and rounding is None and (share := _share_below_zero(homes, rate)) > _BELOW_ZERO:
         messages.append(

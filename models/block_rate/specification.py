@@ -13,23 +13,23 @@ from econzoo.data.formulas import read_design, read_response
 from econzoo.data.labels import first_few, storable, tidy
 from econzoo.data.periods import order_periods
 from econzoo.data.tables import describe_rows, get_column, read_labels, read_table
-from econzoo.equations.block_rate.bills import SIZE_TERM, common_price
+from econzoo.equations.block_rate.bills import SIZE_TERM
 from econzoo.equations.block_rate.budgets import response_of
 from econzoo.equations.block_rate.households import Columns, Households
 from econzoo.equations.block_rate.reading import read_households
-from econzoo.equations.block_rate.spec import SHARED, BlockRateSpec, History, Options, Sample
+from econzoo.equations.block_rate.spec import SHARED, BlockRateSpec, History, Options
+from econzoo.equations.block_rate.summary import summarised
 from econzoo.equations.block_rate.units import check_thresholds, within_reach
-from econzoo.equations.block_rate.usual import means_by, within
-from econzoo.models.block_rate.pitfalls import refuse_pitfalls, rounding_of
+from econzoo.models.block_rate.pitfalls import (
+    refuse_impossible_choices,
+    refuse_pitfalls,
+    rounding_of,
+)
 from econzoo.models.block_rate.priors import BlockRatePriors, scale_priors
-from econzoo.numerics.least_squares import residuals
 
 # Beyond so many periods, tariffs or pairs of them, neighbours share an effect.
 _MOST_EFFECTS = 120
 _FEWEST_PERIODS = 3
-# A sample has at least so many bills, and adds at most this share to the elasticity's variance.
-_ENOUGH_BILLS, _ADDED_VARIANCE = 50_000, 0.15
-_SWEEPS = 30
 
 
 def _read_use(text: str, table: pd.DataFrame, rounding: float | None) -> tuple[np.ndarray, str]:
@@ -190,41 +190,6 @@ def _read_history(spec: BlockRateSpec, table: pd.DataFrame) -> BlockRateSpec:
     return replace(spec, history=history)
 
 
-def _sample_accounts(spec: BlockRateSpec) -> BlockRateSpec:
-    """The model of a random sample of the accounts, where more would hardly narrow the elasticity.
-
-    Changes of price over time are limited by what came with them, however many accounts there are.
-    Differences within a period are limited by the accounts, so those whose prices stand apart, as
-    a small control group's do, are the likeliest to be taken (Neyman's allocation).
-    """
-    homes, history, size = spec.homes, spec.history, len(spec.y)
-    if size < 2 * _ENOUGH_BILLS or not spec.blurred or history is None or history.tariffs is None:
-        return spec
-    prices, noise = within(homes.codes, common_price(spec, homes)), spec.usual.within**2
-    over_time, apart = means_by(history.tariffs, prices)[history.tariffs], np.zeros(size)
-    floor = spec.priors.scales["sigma_tariff"] ** 2 / max(np.sum(np.unique(over_time) ** 2), 1e-300)
-    if (times := history.times) is not None:
-        apart = prices
-        for _ in range(_SWEEPS):  # accounts come and go, so one pass leaves some of each effect
-            apart = within(times, within(homes.codes, apart))
-        over_time = residuals(prices - apart, history.positions[times, None], intercept=True)
-
-    def precision(rows: np.ndarray) -> float:
-        """The elasticity's, as least squares forecasts it for these bills."""
-        between = 0.0 if times is None else np.sum(within(times[rows], apart[rows]) ** 2)
-        by_time = 1 / (floor + noise / max(np.sum(over_time[rows] ** 2), 1e-30))
-        return spec.priors.sd[0] ** -2 + by_time + between / noise
-
-    chances = np.sqrt(means_by(homes.codes, apart**2)) + 0.05 * (prices.std() or 1.0)
-    ranks = (np.random.default_rng(0).random(chances.size) / chances).argsort().argsort()
-    least, whole = _ENOUGH_BILLS / size, precision(np.arange(size))
-    for share in np.geomspace(least, 0.8, 30):
-        rows = np.flatnonzero((ranks < max(share * ranks.size, 100))[homes.codes])
-        if whole <= (1 + _ADDED_VARIANCE) * precision(rows):
-            return replace(spec, observed=spec.y[rows], sample=Sample(rows, spec.y))
-    return spec
-
-
 def specify(
     formula: str,
     data: Any,
@@ -278,5 +243,7 @@ def specify(
             f"The paper's methods and priors cannot take {' or '.join(spec.extensions)}. That "
             'needs method="exact", with the default priors or a BlockRatePriors of your own.'
         )
+    if spec.chooses and options.method == "exact" and not priors.conjugate:
+        refuse_impossible_choices(homes, rate, options.linear)
     spec = _read_history(spec, table)
-    return _sample_accounts(replace(spec, priors=scale_priors(priors, spec))), use
+    return summarised(replace(spec, priors=scale_priors(priors, spec))), use

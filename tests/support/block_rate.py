@@ -32,7 +32,7 @@ def build(town, frame=None, formula=None, **options):
     given = {"tariffs": town.tariffs, "tariff": "tariff", "income": "income", "tastes": "normal"}
     given |= {"tariff_effects": False, "method": "exact"} | options
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "method=|The tariffs|The bill exc|Linear")
+        warnings.filterwarnings("ignore", "method=|The tariffs|Linear")
         return models.block_rate_demand(
             formula or town.formula, town.data if frame is None else frame, **given
         )

@@ -10,6 +10,8 @@ from econzoo.custom_steps import BlockRateGibbs
 from econzoo.custom_steps.block_rate import kernels
 from econzoo.custom_steps.block_rate.gibbs import climb
 from econzoo.data.simulators.block_rate import best_use
+from econzoo.equations.block_rate import summary
+from econzoo.equations.block_rate.regression import whiten
 from support import proofs
 from support.block_rate import DEFAULT, billed, build, chains
 
@@ -70,6 +72,25 @@ def test_the_density_and_both_gradients_follow_the_models(options):
         assert (ends[0] - ends[1]) / 2 == pytest.approx(expected, rel=1e-4)
 
 
+def test_the_summarys_cross_products_follow_the_graphs_likelihood_of_it(monkeypatch):
+    monkeypatch.setattr(summary, "_SAMPLED_BILLS", 100)
+    town = data.simulate_block_rate(1200, design="rising", n_tariffs=4, random_seed=0)
+    options = {"account": "customer", "time": "t", "elasticity": "floor"}
+    model = build(town, billed(town, None, 6), **DEFAULT, **options)
+    step, gaps = BlockRateGibbs(model=model, rng=0), []
+    logp, effects = (
+        model.compile_logp([model["summary"]], mode="FAST_COMPILE"),
+        step.density.effects,
+    )
+    for _ in range(3):
+        step.load(values := step.start())
+        vector, terms = effects._coefficients(effects.scores), effects.places["terms"]
+        vector[terms] = step.density.settle(step._x)[1:] - step.spec.priors.mean[1:]
+        vector = np.append(vector, -1.0)
+        gaps.append(logp(step.to_point(values)) + vector @ effects.others @ vector / 2)
+    assert np.ptp(gaps) < 1e-6
+
+
 def test_the_scales_density_is_the_graphs_with_all_that_is_normal_integrated_out():
     """The graph's log density is quadratic in those variables, so Laplace's integral is exact."""
     town = data.simulate_block_rate(24, design="rising", n_tariffs=3, random_seed=0)
@@ -100,7 +121,7 @@ def test_the_scales_density_is_the_graphs_with_all_that_is_normal_integrated_out
         response, weights = step.spec.y - priors.mean[1], np.full(24, fixed["sigma_noise"] ** -2)
         sds = np.full(3, fixed["sigma_account"])
         gram, own, cross = effects._products(response, weights, sds)
-        _, white, evidence = kernels.whiten(own, cross, sds, effects.wander)
+        _, white, evidence = whiten(own, cross, sds, effects.wander)
         flat = white.reshape(-1, len(gram))
         evidence += kernels.evidence(effects.prior, effects.scales, gram - flat.T @ flat)
         gaps.append(evidence - flat[:, -1] @ flat[:, -1] / 2 - theirs)

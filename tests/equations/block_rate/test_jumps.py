@@ -26,6 +26,14 @@ def jumping(rng):
     return Tariff(plain.prices, plain.thresholds, plain.fixed_charge, jumps=jumps)
 
 
+def with_free_blocks(rng):
+    """Any block but the last may be free, and in half of them the bill jumps."""
+    tariff = jumping(rng)
+    prices = np.multiply(tariff.prices, [*(rng.random(tariff.n_blocks - 1) < 0.4), 1])
+    jumps = tariff.jumps if rng.random() < 0.5 else ()
+    return Tariff(prices, tariff.thresholds, tariff.fixed_charge, jumps=jumps)
+
+
 def budgets(tariff, count, linear):
     return build_budget(
         TariffTable.stack([tariff]), np.zeros(count, int), np.full(count, INCOME), linear
@@ -70,6 +78,19 @@ def test_no_use_is_better_than_the_choice(a, b, linear):
     assert bunched > 100
 
 
+@pytest.mark.parametrize(("a", "b"), [(-0.6, 0.3), (-1.5, -0.2), (-0.05, 0.0), (-1e-7, 0.0)])
+def test_no_use_is_better_than_the_choice_among_free_blocks(a, b):
+    rng = np.random.default_rng(3)
+    for _ in range(60):
+        tariff, tastes = with_free_blocks(rng), taste_for(rng.uniform(1, 40, 40), a, b, False)
+        use = np.exp(choose(budgets(tariff, 40, False), False, a, b, tastes))
+        with np.errstate(all="ignore"):
+            grid = np.array([candidates(tariff, INCOME, taste, a, b, False) for taste in tastes])
+            grid = np.column_stack([use, grid.clip(max=100)])
+            found = value(tariff, grid, INCOME, tastes[:, None], a, b, False)
+        assert (found[:, 0] >= found.max(axis=1) - 1e-9 * abs(found[:, 0])).all(), tariff
+
+
 @pytest.mark.parametrize(("a", "b", "linear"), REGULAR)
 def test_equivalent_variation_restores_the_utility(a, b, linear):
     rng = np.random.default_rng(1)
@@ -89,13 +110,14 @@ def test_equivalent_variation_restores_the_utility(a, b, linear):
 @pytest.mark.parametrize(
     ("a", "b", "linear"), [*REGULAR, (0.0, 0.0, False), (0.4, 0.5, False), (2.0, 0.01, True)]
 )
-def test_density_integrates_to_one_and_has_its_derivatives(a, b, linear):
+@pytest.mark.parametrize("tariff", [jumping, with_free_blocks])
+def test_density_integrates_to_one_and_has_its_derivatives(tariff, a, b, linear):
     rng = np.random.default_rng(2)
     y = np.linspace(-80, 140, 441) if linear else np.linspace(-6, 12, 721)
     table = np.array([[1.0, 0, 6, 0, 2] if linear else [1, 0, 0.5, 0, 0.1]])
     mean, ones = np.full(y.size, taste_for(15.0, a, b, linear)), np.ones(y.size)
     for _ in range(10):
-        bills = budgets(jumping(rng), y.size, linear), EXACT, linear, y[None], mean, ones
+        bills = budgets(tariff(rng), y.size, linear), EXACT, linear, y[None], mean, ones
         here, up, down = (
             mixture_scores(*bills, 0 * ones, a + step, b, table)[0][0] for step in (0, 1e-6, -1e-6)
         )

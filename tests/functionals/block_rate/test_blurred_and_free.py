@@ -9,11 +9,11 @@ from scipy import stats
 
 from econzoo import data, models
 from econzoo.custom_steps.hooks.plan import find_plan
+from econzoo.equations.block_rate import summary
 from econzoo.equations.block_rate.response import Offer
 from econzoo.functionals import block_rate, diagnostics
-from econzoo.models.block_rate import specification
 from support.bills import SEED, TOWN
-from support.block_rate import RISING, build, history, result_at
+from support.block_rate import RISING, build, chains, history, result_at
 from support.results import one_chain
 
 TARIFFS = {0: RISING, 1: RISING.scale_prices(1.25)}
@@ -100,7 +100,7 @@ def test_perceived_prices_are_the_tariffs_own_with_each_threshold_misplaced(tari
 
 
 def test_a_large_file_is_fitted_on_a_sample_and_counted_whole(monkeypatch):
-    monkeypatch.setattr(specification, "_ENOUGH_BILLS", 1500)
+    monkeypatch.setattr(summary, "_SAMPLED_BILLS", 1500)
     table, options = history(TARIFFS, later, accounts=1500), {"time": "month", **NAMED}
     idata = one_chain(models.block_rate_demand("use ~ 1", table, **options), 60, 40)
     assert 100 <= idata.posterior.sizes["fitted_account"] < 750
@@ -110,44 +110,49 @@ def test_a_large_file_is_fitted_on_a_sample_and_counted_whole(monkeypatch):
         fresh = block_rate.predict(idata, households=households, draws=10, **SEED)
         assert fresh["total_use"].mean() == pytest.approx(table["use"].sum(), rel=0.1)
     assert diagnostics.check(idata).loc["distribution", "passed"]
-    movers = table[abs(table["month"] - table["account"] % 12) < 7]
-    assert "fitted_account" in models.block_rate_demand("use ~ 1", movers, **options).coords
-    controlled = history(TARIFFS, lambda b: later(b) * (b.account % 2), accounts=1500)
-    assert "fitted_account" not in models.block_rate_demand("use ~ 1", controlled, **options).coords
 
 
-def test_a_sample_keeps_a_small_control_group_and_its_precision(monkeypatch):
-    """The control group is thirstier, so the sample's accounts are not like the file's."""
-    controls = {"key": lambda b: later(b) * (b.account >= 60), "shift": lambda b: b.account < 60}
-    table, options = history(TARIFFS, accounts=1500, **controls), {"time": "month", **NAMED}
-    monkeypatch.setattr(specification, "_ENOUGH_BILLS", 1500)
-    idata = one_chain(models.block_rate_demand("use ~ 1", table, **options), 60, 40)
-    fitted = idata.posterior["fitted_account"].to_numpy()
-    assert set(range(60)) < set(fitted) and fitted.size < 500
-    # The variance of a difference in differences.
-    assert 1 / 60 + 1 / (fitted.size - 60) < 1.1**2 * (1 / 60 + 1 / 1440)
-    fresh = block_rate.predict(idata, households="new", draws=30, **SEED)
-    assert fresh["total_use"].mean() == pytest.approx(table["use"].sum(), rel=0.05)
+def test_a_sample_and_its_summary_give_the_whole_files_posterior(monkeypatch):
+    """With a small control group, accounts that come and go, incomes, outliers and whole units."""
+    rng = np.random.default_rng(0)
+    table = history(TARIFFS, lambda b: later(b) * (b.account >= 100), accounts=800)
+    table = table[abs(table["month"] - table["account"] % 12) < 9]
+    income, summer = rng.lognormal(8, 0.3, len(table)), table["month"] % 4 == 0
+    use = table["use"] * np.where(rng.random(len(table)) < 0.02, 0.1, 1) * (income / 3000) ** 0.3
+    table = table.assign(use=use.round(), income=income, guests=rng.poisson(1.0 + summer))
+    options, fits = {"time": "month", "income": "income", "rounding": 1, **NAMED}, []
+    for bills in (50_000, 1500):
+        monkeypatch.setattr(summary, "_SAMPLED_BILLS", bills)
+        fits.append(chains(models.block_rate_demand("use ~ guests", table, **options), 500, 100, 1))
+    whole, sampled = fits
+    assert sampled["account_taste"].shape[-1] < 200
+    for name in ("price_elasticity", "income_elasticity", "trend"):
+        assert abs(sampled[name].mean() - whole[name].mean()) < whole[name].std()
+        assert sampled[name].std() == pytest.approx(whole[name].std(), rel=0.2)
 
 
 def test_a_reading_inside_a_free_block_loses_no_more_than_the_block_would_cost():
-    free, priced = data.Tariff([0, 150], [30]), data.Tariff([50, 150], [30])
+    free, priced = data.Tariff([0, 150], [22]), data.Tariff([50, 150], [22])
     with warnings.catch_warnings(action="ignore"):
         model = models.block_rate_demand(
             TOWN.formula, TOWN.data, tariffs=free, income="income", tastes="normal"
         )
     loss = -block_rate.equivalent_variation(result_at(model, TOWN.truth), priced, **SEED)[0, 0]
-    inside = loss[TOWN.data["use"].to_numpy() < 30]
-    assert inside.size and (inside > 0).all() and (inside < 50 * 30 + 1e-6).all()
+    inside = loss[TOWN.data["use"].to_numpy() < 22]
+    assert inside.size and (inside > 0).all() and (inside < 50 * 22 + 1e-6).all()
 
 
-def test_a_new_free_block_warns_of_draws_in_which_nobody_would_use_it():
-    free = data.Tariff([0, 150], [5])
-    known = result_at(build(TOWN), TOWN.truth | {"price_elasticity": 0.02})
-    for function in (block_rate.predict, block_rate.revenue_by_tier):
-        with pytest.warns(UserWarning, match="price_elasticity is above zero in 1") as caught:
-            function(known, free, households="new")
-        assert caught[0].filename == __file__
+@pytest.mark.parametrize("elasticity", [-1e-9, 0.0, 0.02])
+def test_a_new_free_block_is_used_to_its_end_whatever_the_sign_of_the_elasticity(elasticity):
+    truth = TOWN.truth | {"price_elasticity": elasticity, "income_elasticity": 0.0}
+    truth |= {"beta": np.array([3.0, 0, 0]), "sigma_noise": 1e-12}
+    result, given = result_at(build(TOWN), truth), {"households": "new", **SEED}
+    flat, free = (
+        block_rate.predict(result, tariff, **given)["use"]
+        for tariff in (data.Tariff(150), data.Tariff([0, 150], [20]))
+    )
+    assert (flat < 20).any() and (flat > 20).any()
+    np.testing.assert_allclose(free, np.maximum(flat, 20))
 
 
 def test_mixed_tastes_need_their_components():

@@ -80,6 +80,8 @@ def with_tariff(tariff):
         ({"method": "duality", "income": None}, "cannot take income=None"),
         ({"tariffs": data.ColumnTariff([1, 2], "lot"), "tariff": None}, "no column 'lot'"),
         ({"tariffs": data.ColumnTariff([1, 2, 3], [90, "floor"]), "tariff": None}, "below the one"),
+        ({"tariffs": with_tariff(Tariff([0, 200], [60]))}, "stop well inside"),
+        ({"frame": FRAME.assign(income=FRAME["income"] / 50)}, "Correct those rows"),
     ],
 )
 def test_errors_name_the_cause(options, message):
@@ -110,7 +112,6 @@ def test_bad_priors(fields):
             {"frame": FRAME.assign(use=FRAME["use"].round()), "priors": "paper", "method": "exact"},
             "multiple of 1",
         ),
-        ({"tariffs": with_tariff(Tariff([0, 200], [60]))}, "stop well inside"),
         (
             {
                 "frame": FRAME.assign(year=FRAME.index % 12),
@@ -129,7 +130,6 @@ def test_bad_priors(fields):
             },
             "vary too little",
         ),
-        ({"frame": FRAME.assign(income=FRAME["income"] / 50)}, "Check those rows"),
         ({"frame": FRAME.assign(use=FRAME["use"] ** 2 / 50), "demand": "linear"}, "zero or less"),
     ],
 )
