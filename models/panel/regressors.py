@@ -158,15 +158,20 @@ def with_unit_summaries(panel: Panel, paths: bool) -> Panel:
 
     These are the regressors' means. With ``paths``, and units enough, their first values and trends
     follow: given the initial responses, an effect goes with those of a persistent regressor
-    (Rabe-Hesketh and Skrondal 2013). Each must add to the regressors and the earlier summaries.
+    (Rabe-Hesketh and Skrondal 2013). Then come W and W^2 times all three, since the neighbours'
+    regressors are in those responses too, and without them phi is biased however many the units.
+    Each must add to the regressors and the earlier summaries.
     """
     regressors, terms = panel.exogenous(), panel.exogenous_terms
     units, periods, count = regressors.shape
     steps = np.arange(periods) - (periods - 1) / 2
-    kinds = {"mean": np.ones(periods) / periods, "first": np.eye(periods)[0]}
-    kinds["trend"] = steps / (steps @ steps)
+    kinds = {"mean": regressors.mean(axis=1), "first": regressors[:, 0]}
+    kinds["trend"] = steps / (steps @ steps) @ regressors
+    for power in ("", "W ") if panel.spatial else ():
+        for kind in ("mean", "first", "trend"):
+            kinds[f"W {power}{kind}"] = panel.spatial_lag(kinds[power + kind])
     wanted = list(kinds)[: max(1, paths * units // (_UNITS_EACH * max(count, 1)))]
-    found = np.hstack([kinds[kind] @ regressors for kind in wanted])
+    found = np.hstack([kinds[kind] for kind in wanted])
     labels = [f"{kind}({term})" for kind in wanted for term in terms]
 
     lengths = np.tile(np.linalg.norm(regressors, axis=(0, 1)), 1 + len(wanted))

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from libpysal.weights import lat2W
+from scipy import sparse
 
 from econzoo import models
 from econzoo.custom_steps.sampling.chain import draw_chain
@@ -63,3 +64,24 @@ def test_units_that_enter_late_with_a_persistent_regressor(effects):
         frames.append(frame[t >= entry])
     truth = {"beta": 1.0, "gamma": 0.6}
     _assert_recovered(truth, pd.concat(frames), None, draws=60, effects=effects, lags=1)
+
+
+def test_a_short_panel_of_very_many_units_agrees_with_fixed_effects():
+    # Effects that do not follow the neighbours' regressors put the two 0.018 apart.
+    rng, block, shape = np.random.default_rng(1), lat2W(10, 10, rook=False).full()[0], (100, 200)
+    block /= block.sum(axis=1, keepdims=True)
+    smooth, multiplier = (np.linalg.inv(np.eye(100) - rho * block) for rho in (0.5, 0.2))
+    (effect, swing, y), frames = smooth @ rng.normal(size=(3, *shape)), []
+    for t in range(-40, 5):
+        swing = 0.9 * swing + 0.44 * smooth @ rng.normal(size=shape)
+        y = multiplier @ (0.7 * y + (x := swing + effect / 2) + effect + rng.normal(size=shape))
+        columns = {"unit": range(y.size), "time": t, "y": y.ravel("F"), "x": x.ravel("F")}
+        frames += [pd.DataFrame(columns)] * (t >= 0)
+    layout = {"weights": sparse.block_diag([sparse.csr_array(block)] * 200), "lags": 1}
+    phis = []
+    for options in ({}, {"effects": "fixed", "robust": False}):
+        model = models.spatial_panel(
+            "y ~ x", pd.concat(frames), unit="unit", time="time", **layout, **options
+        )
+        phis.append(draw_chain(model, 150, tune=30, random_seed=1, var_names=["phi"])["phi"])
+    assert abs(phis[0].mean() - phis[1].mean()) < 1.5 * phis[1].std()
