@@ -116,12 +116,15 @@ def _check_intact(idata: Any, posterior: xr.Dataset, constants: xr.Dataset, stam
         return
     stored = {name: fingerprint(constants[name]) for name in built if name in constants}
     if changed := [name for name in stored if not math.isclose(stored[name], built[name])]:
-        warnings.warn(
+        message = (
             f"The result's {first_few(changed)} differ from what the factory was given. If "
             "pm.set_data came after pm.sample, predictive sampling has overwritten the data of the "
-            "fit, and these figures are wrong: predict with predictions=True instead.",
-            stacklevel=4,
+            "fit: sample again, and predict with predictions=True."
         )
+        # These are our own steps' statistics, and they sample only the factory's data.
+        if {*(read_group(idata, "sample_stats") or [None])} <= {"acceptance_rate", "diverging"}:
+            raise ValueError(message)
+        warnings.warn(message, stacklevel=4)
 
 
 @contextmanager

@@ -67,8 +67,9 @@ def test_data_overwritten_by_a_later_prediction_are_pointed_out(tmp_path):
     groups = {name: read_group(idata, name) for name in ("posterior", "observed_data")}
     constants = read_group(idata, "constant_data")
 
-    def extended(prices):  # as PyMC 6 leaves it
+    def extended(prices, **stats):  # as PyMC 6 leaves it
         added = {
+            "sample_stats": read_group(idata, "sample_stats").assign(stats),
             "constant_data": constants.assign(prices=prices),
             "posterior_predictive": groups["observed_data"],
         }
@@ -78,8 +79,11 @@ def test_data_overwritten_by_a_later_prediction_are_pointed_out(tmp_path):
 
     with warnings.catch_warnings(action="error", category=UserWarning):
         functionals.block_rate.overall_elasticity(extended(constants["prices"]), draws=1)
-    with pytest.warns(UserWarning, match="'prices' differ from what the factory was given"):
-        functionals.block_rate.overall_elasticity(extended(1.01 * constants["prices"]), draws=1)
+    higher, message = 1.01 * constants["prices"], "'prices' differ from what the factory was given"
+    with pytest.raises(ValueError, match=message):
+        functionals.block_rate.overall_elasticity(extended(higher), draws=1)
+    with pytest.warns(UserWarning, match=message):  # NUTS may have sampled after pm.set_data
+        functionals.block_rate.overall_elasticity(extended(higher, step_size=0.1), draws=1)
 
 
 def test_a_later_format_asks_for_an_upgrade():

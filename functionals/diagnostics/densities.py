@@ -71,10 +71,9 @@ def dic(
         if read_group(idata, "log_likelihood") is None:
             raise ValueError("Give model=, or run pm.compute_log_likelihood on the result first.")
         if spec_class(idata) is not None and not _terms_add_up(idata):
-            warnings.warn(
+            raise ValueError(
                 "This model's log_likelihood holds each observation given the others, for az.loo. "
-                "Where they depend on each other its sum is not a deviance: give dic model=.",
-                stacklevel=2,
+                "Where they depend on each other its sum is not a deviance: give dic model=."
             )
         deviance = -2 * _total(thin(read_draws(idata, var_names, "log_likelihood"), draws))
     else:
@@ -188,10 +187,9 @@ def _check_model(idata: Any, model: Any) -> None:
         same = record["model"] == kind.factory
         changed += _changed_options(record["spec"], spec) if same else ["model"]
     if changed:
-        warnings.warn(
+        raise ValueError(
             f"The model is not the one that was sampled: {first_few(changed)} differ from what the "
-            "result holds. Its density at these draws means nothing.",
-            stacklevel=3,
+            "result holds. Build it again with the data and options of the fit."
         )
 
 

@@ -87,7 +87,7 @@ def test_dic_notices_a_model_with_other_data(groups):
     idata = native(**groups, **{name: xr.Dataset(part) for name, part in stored.items()})
     diagnostics.dic(idata, model, draws=50)
     pm.set_data({"w": [1.0, 1.0, 0.9]}, model)
-    with pytest.warns(UserWarning, match="not the one that was sampled: 'w'"):
+    with pytest.raises(ValueError, match="not the one that was sampled: 'w'"):
         diagnostics.dic(idata, model, draws=50)
 
 
@@ -203,7 +203,7 @@ def test_our_own_results_are_treated_as_such():
     assert len(diagnostics.report(tree(**parts))) == 6 + 9 + 9
     assert len(diagnostics.report(ours)) == 6
     assert len(diagnostics.report(ours, "inefficiency")) == 9
-    with pytest.warns(UserWarning, match="not a deviance"):
+    with pytest.raises(ValueError, match="not a deviance"):
         diagnostics.dic(ours)
 
 
