@@ -108,7 +108,7 @@ def truth(name: str, seed: int, copies: int) -> dict[str, Any]:
     deciles[order] = np.minimum(10 * people[order].cumsum() / people.sum(), 9)
 
     def log_quantity(change: float) -> float:
-        real = money * shares(tastes, p + [change, 0, 0], x)[:, 0] / np.exp(change)
+        real = money * shares(tastes, p + change * np.eye(3)[0], x)[:, 0] / np.exp(change)
         return np.log(weights @ real ** (1 - world.quality))
 
     def revenue(each: float) -> float:
@@ -137,11 +137,17 @@ def study(name: str, seed: int) -> dict[str, np.ndarray]:
     people = draw_people(world, SIZE, seed)
     model = models.easi(people.survey, spending=GOODS, prices=PRICES, **world.design)
     step = custom_steps.EASIGibbs(model=model, sweeps=2)  # to bound the cost
-    idata = harness.sample(model, 150, 50, custom_steps.sample, chains=1, random_seed=seed, step=step)
+    idata = harness.sample(
+        model, 150, 50, custom_steps.sample, chains=1, random_seed=seed, step=step
+    )
     reform = {"price_change": {"fuel": RISE[0]}, "existing": {"fuel": TAXED[0]}} | quiet
     alone = easi.tax_incidence(idata, **reform, group=10)
     both = easi.tax_incidence(idata, **reform, transfer="revenue", group="all", draws=75)
-    found = {"burden": alone["burden"], "revenue": alone["total_revenue"], "gaining": both["gaining"]}
+    found = {
+        "burden": alone["burden"],
+        "revenue": alone["total_revenue"],
+        "gaining": both["gaining"],
+    }
     true = truth(name, seed, COPIES // 4) if world.regions else truth(name, 0, COPIES)
     errors = {figure: draws.to_numpy()[0] / true[figure] - 1 for figure, draws in found.items()}
     own = easi.elasticities(idata, **quiet)["marshallian"].to_numpy()[0, :, 0, 0]

@@ -53,6 +53,9 @@ class Survey(Record):
     market_groups: dict[str, np.ndarray] | None = field(default=None, kw_only=True)
     # With unit values, the part of a rise in real spending on each good that goes on quality.
     quality: np.ndarray | None = field(default=None, kw_only=True)
+    # If some goods are bought rarely, a consumer's chance of buying each in the survey's weeks.
+    # ``log_expenditure`` is then that of consumption, and the shares stay as recorded.
+    purchase_chance: np.ndarray | None = field(default=None, kw_only=True)
 
     @property
     def size(self) -> int:

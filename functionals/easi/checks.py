@@ -15,6 +15,7 @@ from econzoo.equations.easi.reference import shares_at_origin
 from econzoo.functionals import prior
 from econzoo.functionals.easi.assessment import with_new_tastes
 from econzoo.functionals.easi.fitted import Fitted
+from econzoo.functionals.easi.purchases import Purchases
 from econzoo.functionals.easi.responses import elasticities, slutsky
 from econzoo.functionals.findings import (
     LEVEL,
@@ -137,7 +138,7 @@ def _concavity(idata: Sampled, fitted: Fitted) -> Finding:
     """The reference household's Slutsky matrix, in the direction where it is least concave."""
     if fitted.count < _FEWEST:
         return too_few_draws("concavity")
-    shares = fitted.spec.reference_shares
+    shares = Purchases(fitted, fitted.select("reference")).consumed[0]
     bought, draws = np.flatnonzero(shares), slutsky(idata, draws=_DRAWS // 5, progressbar=False)
     if bought.size < 2:
         return unanswered("concavity", "The reference household buys one good: choose another.")

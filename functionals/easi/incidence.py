@@ -10,7 +10,6 @@ from econzoo.data.stored import Sampled
 from econzoo.equations.easi.reference import weighted_median
 from econzoo.functionals.easi.fitted import Fitted
 from econzoo.functionals.easi.groups import living_standards, log_deflator, read_groups
-from econzoo.functionals.easi.purchases import RarePurchases
 from econzoo.functionals.easi.reform import PriceChange, Recipients, Reform, Transfer, read_numbers
 from econzoo.functionals.totals import Groups
 
@@ -85,12 +84,12 @@ def tax_incidence(
             groups.codes, chosen.weights * sizes / (chosen.weights @ sizes)
         ).cumsum()
         groups = Groups(np.unique(living_standards(fitted), return_inverse=True)[1])
-    values, purchases = np.ones((sizes.size, len(_TOTALS))), RarePurchases(reform)
+    values = np.ones((sizes.size, len(_TOTALS)))
     values[:, 0], values[:, 2] = sizes, fitted.money(chosen)
 
     def compute(draw: int) -> dict[str, np.ndarray]:
         outcome = reform.outcome(draw, weights := fitted.weights(draw))
-        gain = purchases.gains(outcome, weights)
+        gain = reform.borne(outcome, weights)
         values.T[3:] = sizes * (gain > 0), sizes * (gain < 0), *outcome[:3]
         totals = groups.totals(weights[chosen.rows]) @ values
         return dict(zip(_TOTALS, (totals if edges is None else _cut(totals, edges)).T, strict=True))
@@ -158,7 +157,8 @@ def inequality(
     lines = read_numbers(fitted, given, chosen, "poverty_line")
 
     def compute(draw: int) -> dict[str, np.ndarray]:
-        gain = reform.outcome(draw, weights := fitted.weights(draw)).equivalent_variation
+        weights = fitted.weights(draw)
+        gain = reform.borne(reform.outcome(draw, weights), weights)
         people = weights[:-1] * fitted.sizes
         unit = 0.6 * weighted_median(means, people) if poverty_line is None else 1.0
         people, members = people[rows], groups.members

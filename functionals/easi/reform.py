@@ -1,6 +1,7 @@
 """A change in prices, with any taxes before it and any transfer, and how households take it."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from numbers import Real
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -10,10 +11,12 @@ from scipy.optimize import newton
 
 from econzoo.data.arguments import check_choice
 from econzoo.data.labels import first_few, match_labels, storable
+from econzoo.equations.easi.purchases import consumed
 from econzoo.equations.easi.welfare import Consumers, CostFunction, follow_path
 from econzoo.functionals.easi.fitted import Fitted
 from econzoo.functionals.easi.groups import log_deflator
 from econzoo.functionals.easi.households import UNDEFINED, Households, as_series
+from econzoo.functionals.easi.purchases import Consumption, Purchases
 
 PriceChange: TypeAlias = Mapping[str, float | pd.Series] | pd.Series | pd.DataFrame
 Transfer: TypeAlias = float | pd.Series | Literal["revenue"] | None
@@ -84,12 +87,12 @@ def _read_by_good(fitted: Fitted, given: Any, chosen: Households, name: str) -> 
 
 
 class Outcome(NamedTuple):
-    """Money for each household that was asked for; and the new shares of all that are followed."""
+    """Money for each household that was asked for; and what all who are followed then spend."""
 
     equivalent_variation: np.ndarray
     revenue: np.ndarray
     transfer: np.ndarray
-    shares: np.ndarray
+    spent: np.ndarray  # by good, over their budgets
 
 
 class Reform:
@@ -115,7 +118,9 @@ class Reform:
         taxed = _read_by_good(fitted, {} if existing is None else existing, chosen, "existing")
         # Producers get what they did for each unit, and the rest of the new price is tax.
         self.taxed = 1 - (1 - taxed) * np.exp(-self.change)
-        self.paid_before = self.money * (taxed * chosen.shares).sum(axis=1)
+        self.purchases = Purchases(fitted, chosen)
+        self.spent = self.purchases.spent(chosen.shares)
+        self.paid_before = self.money * (taxed * self.spent).sum(axis=1)
         self.parts = self._read_parts(transfer, recipients)
         given = (chosen.shares, self.change, chosen.prices, chosen.spending, chosen.traits)
         self.table = np.ascontiguousarray(np.column_stack([*given, np.ones(chosen.rows.size)]))
@@ -166,8 +171,25 @@ class Reform:
                 members = members[kinked[members]]
         return shares, self.money * np.expm1(gains)
 
-    def _revenue(self, shares: np.ndarray, transfer: np.ndarray) -> np.ndarray:
-        paid = (self.money + transfer) * np.einsum("ij,ij->i", shares, self.taxed)
+    def _spend(self, draw: int, start: float, end: float, transfer: Any) -> tuple:
+        """As :meth:`follow`, but with `Purchases.spent` for the shares.
+
+        With rare purchases, welfare stays level by the shares consumed, and its cost is the
+        integral of what is spent, by Simpson's rule.
+        """
+        if not (purchases := self.purchases).rare:
+            return self.follow(draw, start, end, transfer)
+        shares, cost = self.follow(draw, start, start, transfer)[0], 0.0
+        rate = (consumed(shares, purchases.chances) * self.change).sum(axis=1)
+        for part, weight in ((0.0, 1 / 6), (0.5, 4 / 6), (1.0, 1 / 6)) if end != start else ():
+            gone = part * (end - start)
+            means = (self.money + transfer) * np.exp(gone * rate)
+            there = self.follow(draw, start + gone, start + gone, means - self.money)[0]
+            cost += weight * means * (purchases.spent(there) * self.change).sum(axis=1)
+        return purchases.spent(shares), transfer + (end - start) * cost
+
+    def _revenue(self, spent: np.ndarray, transfer: np.ndarray) -> np.ndarray:
+        paid = (self.money + transfer) * np.einsum("ij,ij->i", spent, self.taxed)
         return paid - self.paid_before
 
     def _transfer(self, draw: int, weights: np.ndarray) -> np.ndarray:
@@ -178,8 +200,8 @@ class Reform:
         unit = self.parts / (weights @ self.parts)  # costs as much as all expenditure
 
         def surplus(part: float) -> float:
-            shares = self.follow(draw, 1.0, 1.0, part * unit)[0]
-            return weights @ self._revenue(shares, part * unit) - part
+            spent = self._spend(draw, 1.0, 1.0, part * unit)[0]
+            return weights @ self._revenue(spent, part * unit) - part
 
         # Rounding alone must not make everyone a winner, where nothing changes.
         return unit * round(newton(surplus, 0.0, x1=1e-4, tol=1e-7), 13)
@@ -187,10 +209,21 @@ class Reform:
     def outcome(self, draw: int, weights: np.ndarray) -> Outcome:
         """What happens in a draw, where the survey has these weights."""
         transfer = self._transfer(draw, weights)
-        shares, gain = self.follow(draw, 1.0, 0.0, transfer)
-        revenue = self._revenue(shares, transfer)
-        return Outcome(gain[self.places], revenue[self.places], transfer[self.places], shares)
+        spent, gain = self._spend(draw, 1.0, 0.0, transfer)
+        revenue = self._revenue(spent, transfer)
+        return Outcome(gain[self.places], revenue[self.places], transfer[self.places], spent)
+
+    @cached_property
+    def _consumption(self) -> Consumption:
+        return Consumption(self.fitted, self.chosen, self.change)
+
+    def borne(self, outcome: Outcome, weights: np.ndarray) -> np.ndarray:
+        """The equivalent variations, with the change in prices borne on what is consumed."""
+        if not self._consumption.goods.size:
+            return outcome.equivalent_variation
+        relief = self._consumption.relief((self.spent + outcome.spent) / 2, weights)
+        return outcome.equivalent_variation + (self.money * relief)[self.places]
 
     def compensating_variation(self, draw: int, weights: np.ndarray) -> np.ndarray:
         """The transfer, less the rise in the cost of living as well as before."""
-        return (self._transfer(draw, weights) - self.follow(draw, 0.0, 1.0)[1])[self.places]
+        return (self._transfer(draw, weights) - self._spend(draw, 0.0, 1.0, 0.0)[1])[self.places]

@@ -6,10 +6,11 @@ import numpy as np
 import xarray as xr
 
 from econzoo.data.stored import Sampled
-from econzoo.equations.easi.system import curvature_effects, share_covariance
+from econzoo.equations.easi.system import curvature_effects
 from econzoo.functionals.easi.fitted import Fitted
 from econzoo.functionals.easi.groups import read_selection
 from econzoo.functionals.easi.households import State
+from econzoo.functionals.easi.purchases import Purchases
 
 _MATRIX = ("good", "price")
 _ELASTICITIES = {
@@ -62,7 +63,11 @@ def _responses(
 ) -> xr.Dataset:
     chosen, groups, dim = selection = read_selection(fitted, household, group, "reference")
     alone, quality = dim == "household", fitted.spec.quality
-    n_goods, covariances = len(fitted.goods), share_covariance(chosen.shares)
+    n_goods, purchases = len(fitted.goods), Purchases(fitted, chosen)
+    held = purchases.consumed if alone else purchases.spent(chosen.shares)
+    # In a total, a product of two shares of the same good counts its rare purchases twice over.
+    once = 1.0 if alone else 1 - np.diag(1 - purchases.chances)
+    covariances = held[:, :, None] * (np.eye(n_goods) - once * held[:, None])
     # The part of any further real spending on a good that buys more of it, and not a better kind.
     physical = np.ones(n_goods) if quality is None else 1 - quality
 
@@ -74,13 +79,14 @@ def _responses(
             average = groups.totals(np.ones(chosen.rows.size))
         else:
             average = groups.means(np.exp(chosen.spending) * fitted.weights(draw)[chosen.rows])
-        shares, curvature = average @ chosen.shares, -pooled(average, covariances)
+        shares, curvature = average @ held, -pooled(average, covariances)
         per_share = physical / np.where(shares > 0, shares, np.nan)
         mean = compensation = np.zeros(1)
         for places, state in fitted.states(draw, chosen):
-            each, weights = share_derivatives(state), average[:, places]
-            paid = each[:, :, n_goods, None] * state.households.shares[:, None]
+            each = purchases.derivatives(share_derivatives(state), places, alone)
+            weights, paid = average[:, places], each[:, :, n_goods, None] * held[places, None]
             mean, compensation = mean + pooled(weights, each), compensation + pooled(weights, paid)
+        compensation = once * compensation
         by_price, by_income = mean[:, :, :n_goods], mean[:, :, n_goods]
         found = {
             "share_hicksian": by_price + compensation,

@@ -15,7 +15,7 @@ from econzoo.data.arguments import check_choice, check_count, check_flag
 from econzoo.equations.easi.spec import EASISpec, Endogeneity, Errors
 from econzoo.models.common import SAMPLERS, Sampler, option, paper_wanted, resolve_priors
 from econzoo.models.easi_demand.columns import as_names
-from econzoo.models.easi_demand.first_stage import first_stage
+from econzoo.models.easi_demand.first_stage import first_stage, net_of_rare_purchases
 from econzoo.models.easi_demand.graph import build_graph
 from econzoo.models.easi_demand.priors import EASIPriors, ScaledPriors
 from econzoo.models.easi_demand.specification import specify
@@ -141,8 +141,9 @@ def easi(
         those of physical quantities. If false, each household faces the price in its row.
     instruments : str or list of str, optional
         Columns, such as income, that move expenditure but not the shares otherwise. They correct
-        for errors in measured expenditure. Each enters by the normal scores of its ranks. Weak
-        ones, with a first-stage F statistic below 10, are refused.
+        for errors in measured expenditure, and where they show that a good is bought rarely,
+        consumption takes the place of expenditure. Each enters by the normal scores of its ranks.
+        Weak ones, with a first-stage F statistic below 10, are refused.
     survey_weights : str, optional
         The column of how many households each row stands for. It enters every average and total,
         and not the likelihood.
@@ -221,6 +222,8 @@ def easi(
     _check_options(given)
 
     chosen, (survey, outside) = resolve_priors(priors, EASIPriors), specify(given)
+    if outside is not None:
+        survey = net_of_rare_purchases(survey, outside)
     scaled = ScaledPriors(survey, chosen)
     if regular and not scaled.reference_shares.all():
         raise ValueError(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from econzoo.equations.easi.coordinates import Coordinates
+from econzoo.equations.easi.purchases import Chance, log_recorded
 from econzoo.equations.easi.spec import Survey
 from econzoo.numerics.least_squares import residuals
 
@@ -16,6 +17,9 @@ Sides = tuple[Any, Any]  # the responses and the regressors, with a row per hous
 PaperStage = Callable[[Any, Any, Any, Any], Sides]
 
 _WEAK = 10.0
+# The probability that a good is bought rarely must exceed this. Purchases that show less clearly
+# in expenditure do little harm there.
+_SURE = 0.95
 
 
 def _whitener(values: np.ndarray) -> np.ndarray:
@@ -91,6 +95,26 @@ def _expenditure_stage(survey: Survey, instruments: np.ndarray) -> Sides:
             f"and intervals mislead below {_WEAK:.0f}. Keep only the strongest, such as income."
         )
     return spending[:, None] / np.sqrt(after / left), terms
+
+
+def net_of_rare_purchases(survey: Survey, instruments: np.ndarray) -> Survey:
+    """The survey with consumption for expenditure, if the instruments show rare purchases.
+
+    Otherwise the first stage's error would give each purchase away. The fit would take it for the
+    cause of buying, and find little left for prices and means to explain.
+    """
+    terms, chances = _expenditure_stage(survey, instruments)[1], np.ones(len(survey.goods))
+    plain = replace(survey, survey_weights=None, survey_cluster=None)  # as in the likelihood
+    for good in np.flatnonzero(~survey.shares.all(axis=0)):
+        if (chance := Chance(plain, terms, good)).levels[-2] > _SURE:
+            chances[good] = chance.at(plain.counts)
+    if chances.min() == 1:
+        return survey
+    survey, row = replace(survey, purchase_chance=chances), survey.reference_row
+    spending = survey.log_expenditure - log_recorded(survey, survey.shares)
+    origin = 0.0 if row is None else spending[row]
+    reference = float(survey.reference_expenditure * np.exp(origin))
+    return replace(survey, log_expenditure=spending - origin, reference_expenditure=reference)
 
 
 def first_stage(

@@ -168,18 +168,71 @@ def test_the_revenue_is_handed_back_with_the_tax_on_its_own_spending():
     assert not nothing[["total_gaining", "total_losing"]].to_dataarray().any()
 
 
-@pytest.mark.parametrize(("buyers", "chance"), [(0.5, 1.0), (1.0, 0.5)], ids=["never", "rarely"])
-def test_instruments_tell_who_gains_where_half_bought_none(buyers, chance):
-    rng, rise = np.random.default_rng(5), np.log([1.2, 1, 1])
-    tastes, prices, money = people = population(rng, 1500, buyers)
+@cache
+def diaries(buyers, chance):
+    rng = np.random.default_rng(5)
+    *_, money = people = population(rng, 1500, buyers)
     table = table_of(people).assign(income=money * rng.lognormal(0, 0.1, 1500))
     table["fuel"] *= (rng.random(1500) < chance) / chance
     model = models.easi(table, spending=GOODS, prices=PRICES, instruments="income", degree=1)
-    idata = one_chain(model, 40, 40)
+    return people, table, one_chain(model, 40, 40)
+
+
+@pytest.mark.parametrize(("buyers", "chance"), [(0.5, 1.0), (1.0, 0.5)], ids=["never", "rarely"])
+def test_instruments_tell_who_gains_where_half_bought_none(buyers, chance):
+    ((tastes, prices, money), _, idata), rise = diaries(buyers, chance), np.log([1.2, 1, 1])
+    assert (Fitted(idata).spec.purchase_chance is None) == (chance == 1)
     truth = np.mean((money + 1.0) / price_index((tastes, prices, money), rise) > money)
     found = easi.tax_incidence(idata, {"fuel": 0.2}, transfer=1.0)["total_gaining"]
     assert distance(found, truth) < z_limit(2)
     assert found.std() < 0.05
+
+
+def test_rare_purchases_give_the_elasticities_and_welfare_of_consumption():
+    (people, table, idata), rise = diaries(1.0, 0.5), np.log([1.2, 1, 1])
+    used, found = spent(*people), easi.elasticities(idata)
+    others = (used / used.sum(axis=0)).T @ (used / people[2][:, None])
+    hicksian = SUBSTITUTION * (others - np.eye(3))
+    for name, truth in {
+        "hicksian": hicksian,
+        "marshallian": hicksian - others,
+        "income": 1,
+    }.items():
+        assert distance(found[name], truth) < z_limit(21)
+    assert found["marshallian"][..., 0, 0].std() < 0.1
+
+    after = spent(people[0], people[1] + rise, people[2]).sum(axis=0)
+    revenue = after @ [1 - 0.4 / 1.2, 0.2, 0.2] - used.sum(axis=0) @ [0.6, 0.2, 0.2]
+    taxed = easi.tax_incidence(
+        idata, {"fuel": 0.2}, existing={"fuel": 0.6, "food": 0.2, "rest": 0.2}
+    )
+    assert distance(taxed["total_revenue"], revenue) < z_limit(3)
+    loss, plain = (
+        people[2] @ (1 - 1 / price_index(people, rise)),
+        easi.tax_incidence(idata, {"fuel": 0.2}),
+    )
+    assert distance(plain["total_deadweight_loss"], loss - after[0] / 6) < z_limit(3)
+    gini = easi.inequality(idata, {})["gini"].sel(when="before")
+    assert distance(
+        gini, np.abs(people[2] - people[2][:, None]).mean() / 2 / people[2].mean()
+    ) < z_limit(3)
+    # A rise in all prices by a tenth costs a tenth of what was spent.
+    owed = easi.compensating_variation(idata, dict.fromkeys(GOODS, 0.1), draws=1)[0, 0]
+    np.testing.assert_allclose(owed, -0.1 * table[GOODS].sum(axis=1), rtol=1e-6)
+
+
+def test_revenue_follows_a_share_that_curves_in_its_log_price():
+    """Each household comes at two opposite prices, so that no slope is due to chance."""
+    tastes, prices, money = (
+        np.concatenate([a, a]) for a in population(np.random.default_rng(6), 1000)
+    )
+    prices = 2 * prices * np.repeat([1, -1], 1000)[:, None]
+    model = models.easi(table_of((tastes, prices, money)), spending=GOODS, prices=PRICES, degree=1)
+    idata, before = one_chain(model, 40, 40), spent(tastes, prices, money)[:, 0].sum()
+    after = spent(tastes, prices + np.log([2, 1, 1]), money)[:, 0].sum()
+    found = easi.tax_incidence(idata, {"fuel": 1.0}, existing={"fuel": 0.6}, sampling_error=False)
+    assert distance(found["total_revenue"], 0.8 * after - 0.6 * before) < z_limit(1)
+    assert distance(idata.posterior["Q"].sel(good="fuel"), 0.0) > 2
 
 
 def test_compensation_leaves_everyone_as_well_off():
