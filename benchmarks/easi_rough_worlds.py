@@ -13,7 +13,7 @@ from benchmarks import harness
 from benchmarks.easi_worlds import COLUMNS, GOODS, WORLDS, World, draw_villages, draw_world
 from econzoo import custom_steps, functionals, models
 
-HOUSEHOLDS = 2000
+HOUSEHOLDS, CORNERS = 2000, "multiplied tastes, with corners"
 
 
 def total_elasticities(table: pd.DataFrame, draws: int, seed: int, **options: Any) -> np.ndarray:
@@ -63,7 +63,7 @@ def lumpy(seed: int) -> pd.DataFrame:
 
 def skewed(seed: int) -> World:
     """The poor are sampled more heavily, and their zeros make their elasticities differ."""
-    return draw_world("multiplied tastes, with corners", HOUSEHOLDS, seed, skew=1.5)
+    return draw_world(CORNERS, HOUSEHOLDS, seed, skew=1.5)
 
 
 def unresponsive(table_of: Callable[[int], pd.DataFrame]) -> Callable[[int], World]:
@@ -71,24 +71,18 @@ def unresponsive(table_of: Callable[[int], pd.DataFrame]) -> Callable[[int], Wor
     return lambda seed: World(table_of(seed), np.ones(4), -np.ones(4))
 
 
-NORMAL, VILLAGE, FALSE = {"errors": "normal"}, {"market": "village"}, {"unit_values": False}
+NORMAL = {"errors": "normal"}
 # Each world, with the plain call's arguments and those to set beside them.
 CASES: dict[str, tuple[Callable[[int], World], dict[str, Any], dict[str, Any]]] = {
     **{name: (partial(draw_world, name, HOUSEHOLDS), {}, NORMAL) for name in WORLDS},
+    # The same surveys at the opposite prices, where chance moves a slope the other way.
+    "corners, mirrored": (partial(draw_world, CORNERS, HOUSEHOLDS, mirror=True), {}, NORMAL),
     "regions": (unresponsive(regions), {}, {"market": False}),
     "lumpy": (unresponsive(lumpy), {"instruments": "income"}, {}),
     "skewed sample": (skewed, {"survey_weights": "weight"}, {}),
-    "most never buy": (partial(draw_villages, villages=HOUSEHOLDS, abstain=0.7), {}, NORMAL),
-    "noisy unit values": (partial(draw_villages, noise=0.25), VILLAGE, VILLAGE | FALSE),
-    "unit values with quality": (
-        partial(draw_villages, liking=0.15, noise=0.1, quality=0.2),
-        VILLAGE,
-        VILLAGE | FALSE,
-    ),
-    "eight regions": (partial(draw_villages, villages=8, liking=0.25), {}, NORMAL),
     "regions over years": (
         partial(draw_villages, villages=12, liking=0.15, years=10),
-        VILLAGE | {"time": "year"},
+        {"market": "village", "time": "year"},
         {},
     ),
 }

@@ -151,9 +151,15 @@ def study(name: str, seed: int) -> dict[str, np.ndarray]:
     true = truth(name, seed, COPIES // 4) if world.regions else truth(name, 0, COPIES)
     errors = {figure: draws.to_numpy()[0] / true[figure] - 1 for figure, draws in found.items()}
     own = easi.elasticities(idata, **quiet)["marshallian"].to_numpy()[0, :, 0, 0]
-    relative = people.prices[:, 0] - people.prices[:, 1:].mean(axis=1)
-    luck = people.luck @ np.vander(relative - relative.mean(), 3)
-    return errors | {"own price": own - true["own price"], "luck": luck}
+    return errors | {"own price": own - true["own price"], "luck": luck_of(people)}
+
+
+def luck_of(people: People) -> np.ndarray:
+    """What chance did to the level of fuel's share, and to its slope and curve in its price."""
+    relative = people.prices[:, :2] - people.prices[:, 2:]
+    relative -= relative.mean(axis=0)
+    level, slope, _ = np.linalg.lstsq(np.c_[np.ones(SIZE), relative], people.luck)[0]
+    return np.array([level, slope, people.luck @ (relative @ [1.0, -0.4]) ** 2])
 
 
 def summary(found: list[dict[str, np.ndarray]], figure: str) -> str:

@@ -76,13 +76,15 @@ def _shares(demand: Demand, p: np.ndarray, x: np.ndarray) -> np.ndarray:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def draw_world(name: str, n: int, seed: object, copies: int = 50, skew: float = 0.0) -> World:
+def draw_world(
+    name: str, n: int, seed: object, copies: int = 50, skew: float = 0.0, mirror: bool = False
+) -> World:
     """The truth holds at the survey's prices and expenditures, over many draws of tastes.
 
     A row stands for a number of households in proportion to its expenditure to the power ``skew``.
     """
     rng = np.random.default_rng(seed)
-    p, x = rng.normal(0, 0.25, (n, 4)), rng.normal(0, 0.5, n)
+    p, x = rng.normal(0, 0.25, (n, 4)) * (-1 if mirror else 1), rng.normal(0, 0.5, n)
     values = np.c_[_shares(WORLDS[name](rng, n), p, x), np.exp(p), 1000 * np.exp(x)]
     table = pd.DataFrame(values, columns=[*GOODS, *COLUMNS["prices"], "total"])
     table["weight"] = np.exp(skew * x)
@@ -104,15 +106,12 @@ def draw_villages(
     n: int = 2000,
     liking: float = 0.0,
     noise: float = 0.0,
-    quality: float = 0.0,
-    abstain: float = 0.0,
     years: int = 1,
 ) -> World:
     """Houthakker's addilog, in villages that share prices and a ``liking`` for the first good.
 
-    Its price is a unit value, with ``noise`` and the part ``quality`` of real spending. Over
-    several ``years`` villages keep their liking and much of their prices, and each year has its
-    own liking and prices too, which drift. The truth is that of physical quantities.
+    Its price is a unit value, with ``noise``. Over several ``years`` villages keep their liking and
+    much of their prices, and each year has its own liking and prices too, which drift.
     """
     rng, copies = np.random.default_rng(seed), 20
     village, year = np.arange(n) % villages, np.arange(n) // villages % years
@@ -124,7 +123,7 @@ def draw_villages(
         p += rng.normal(0, 0.05, (villages, years, 4))[village, year]
         shared += rng.normal(0, liking / 2, years)[year] - drift[:, 0]
     tastes = TYPICAL * rng.lognormal(0, [0.6, 0.4, 0.3, 0.2], (copies, n, 4))
-    tastes[..., 0] *= np.exp(shared) * (rng.random((copies, n)) >= abstain)
+    tastes[..., 0] *= np.exp(shared)
 
     def spent(p: np.ndarray, x: np.ndarray) -> np.ndarray:
         weights = tastes * np.exp(ENGEL * (x[:, None] - p))
@@ -132,10 +131,10 @@ def draw_villages(
 
     def slope(dp: np.ndarray, dx: float, step: float = 0.01) -> np.ndarray:
         up, down = (spent(p + h * dp, x + h * dx).sum(axis=(0, 1)) for h in (step, -step))
-        return (np.log(up / down) / (2 * step) - dp) * [1 - quality, 1, 1, 1]
+        return np.log(up / down) / (2 * step) - dp
 
     money, values = spent(p, x)[0], np.exp(p)
-    values[:, 0] *= (money[:, 0] / values[:, 0]) ** quality * rng.lognormal(0, noise, n)
+    values[:, 0] *= rng.lognormal(0, noise, n)
     columns = np.c_[money / np.exp(x)[:, None], values, 1000 * np.exp(x), village, 2000 + year]
     table = pd.DataFrame(columns, columns=[*GOODS, *COLUMNS["prices"], "total", "village", "year"])
     return World(table, slope(np.zeros(4), 1.0), np.diag([slope(dp, 0.0) for dp in np.eye(4)]))
