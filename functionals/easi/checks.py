@@ -114,8 +114,8 @@ def _zeros(fitted: Fitted, chances: np.ndarray, cure: str) -> Finding:
     p_values = np.where(gaps > _ZERO_GAP, 2 * stats.norm.sf(gaps / errors), 1.0)
     good = p_values.argmin() if p_values.min() < 1 else gaps.argmax()
     advice = (
-        f"{seen[good]:.0%} of households buy no {fitted.goods[good]!r}, and the fit expects "
-        f"{expected[good]:.0%}: {cure}."
+        f"{seen[good]:.1%} of households buy no {fitted.goods[good]!r}, and the fit expects "
+        f"{expected[good]:.1%}: {cure}."
     )
     return tested("zeros", "gap in the share of zeros", gaps[good], smallest_p(p_values), advice)
 
@@ -283,7 +283,10 @@ def checks(idata: Sampled, rng: np.random.Generator) -> list[Finding]:
     else:
         by_spending = "raise degree=, or add the demographics that go with expenditure"
         by_price = "name the areas that share prices in market=, or add their demographics"
-        by_zeros = "keep non-buyers in the table, and do not predict who buys from this fit"
+        by_zeros = (
+            "merge small goods, or do not predict who buys from this fit; elasticities and "
+            "welfare start from what each household did buy"
+        )
     relative = everyone.prices - index[:, None]
     return [
         attempt("prior", _prior, fitted),

@@ -128,6 +128,7 @@ def inequality(
 
     Both are of expenditure for each person, and afterwards of that plus the equivalent variation:
     what would be as good at the old prices. With ``time=``, money is at the survey's mean prices.
+    With ``instruments=``, a rare purchase counts as what is consumed of it.
 
     Parameters
     ----------
