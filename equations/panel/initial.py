@@ -14,7 +14,7 @@ from econzoo.equations.panel.spec import ROUNDING, Panel, PanelSpec
 from econzoo.numerics.two_way import two_way_fit
 
 _UNITS_EACH = 5  # with a value, for each slope or correlation
-_FEWEST_FOR_SPILLOVER, _MOST_SPILLOVER = 30, 0.98
+_FEWEST_FOR_SPILLOVER, MOST_SPILLOVER = 30, 0.98
 
 
 def _root(panel: Panel, spillovers: np.ndarray, cov: np.ndarray, sds: np.ndarray) -> sparse.sparray:
@@ -39,7 +39,7 @@ def gap_root(panel: PanelSpec) -> sparse.csc_array:
     return sparse.csc_array(root[:, column * units + unit] * early)
 
 
-def _completed(
+def completed(
     root: sparse.sparray, lost: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Values whose ``lost`` rows have their conditional mean, and those rows' log precision."""
@@ -63,7 +63,7 @@ def _autoregression(
     def fit(rho: float) -> tuple[float, float, np.ndarray]:
         root = _root(panel, np.array([rho]), np.eye(1), np.ones(len(y)))
         means = panel.multiplier.solver(np.array([[rho]]))(design[..., None])[..., 0]
-        both, log_precision = _completed(root, lost, np.c_[y, means])
+        both, log_precision = completed(root, lost, np.c_[y, means])
         target, columns = np.hsplit(root @ both, [1])
         slopes = np.linalg.lstsq(columns, target, rcond=ROUNDING)[0]
         squares = max(((target - columns @ slopes) ** 2).sum(), np.finfo(float).tiny)
@@ -71,7 +71,7 @@ def _autoregression(
         deviance = seen.sum() * np.log(squares) + log_precision - 2 * jacobian
         return deviance, np.sqrt(squares / max(seen.sum() - len(slopes), 1)), design @ slopes[:, 0]
 
-    rho, search = 0.0, {"bounds": (-_MOST_SPILLOVER, _MOST_SPILLOVER), "options": {"xatol": 0.01}}
+    rho, search = 0.0, {"bounds": (-MOST_SPILLOVER, MOST_SPILLOVER), "options": {"xatol": 0.01}}
     if panel.weights is not None and seen.sum() >= _FEWEST_FOR_SPILLOVER:
         rho = optimize.minimize_scalar(lambda rho: fit(rho)[0], **search).x
     return rho, *fit(rho)[1:]
@@ -81,7 +81,7 @@ def _from_absent_rows(panel: Panel, fitted: np.ndarray) -> np.ndarray | float:
     """The variance that each unit's absent regressors add to a value ``fitted`` to them."""
     if not all(panel.absent.shape):
         return 0.0
-    terms, (units, periods), root = panel.regressors, panel.absent.cells.T, panel.absent.root
+    terms, (units, periods), root = panel.regressors, panel.absent.cells.T, panel.absent.root(None)
     columns = np.c_[terms.mean(axis=1), terms[:, 0]]
     sizes = np.where((sizes := np.linalg.norm(columns, axis=0)) > 0, sizes, 1.0)
     slopes = np.linalg.lstsq((columns - columns.mean(axis=0)) / sizes, fitted, rcond=ROUNDING)[0]
@@ -123,7 +123,7 @@ def gap_priors(panel: Panel, later_sds: np.ndarray) -> dict[str, np.ndarray]:
         correlation += (np.corrcoef(whole.T) - correlation) * (1 - 1 / len(whole))
     cov = correlation * np.outer(scales, scales)
     root = _root(panel, spillovers, cov, np.where(lost, sds, scales))
-    means += _completed(root, lost.T.ravel(), rest.T.ravel())[0].reshape(-1, units).T
+    means += completed(root, lost.T.ravel(), rest.T.ravel())[0].reshape(-1, units).T
     cells = unit[early], (period * size + response)[early]
     found["gap_mean"][early], found["gap_sd"][early] = means[cells], sds[cells]
     return found | {"initial_spillovers": spillovers, "initial_cov": cov}

@@ -17,6 +17,12 @@ def fill_gaps(responses: np.ndarray) -> np.ndarray:
     return np.where(seen, responses, means)
 
 
+def unit_filter(weights: sparse.csr_array, rho: float) -> sparse.csr_array:
+    """I - rho W, scaled so that its columns have a mean square of one."""
+    matrix = sparse.eye_array(weights.shape[0], format="csr") - rho * weights
+    return matrix / np.sqrt((matrix.data**2).sum() / weights.shape[0])
+
+
 @dataclass(frozen=True, eq=False)
 class Absent(Record):
     """Absent rows, whose regressors are their prediction plus ``x_missing @ loadings``."""
@@ -24,20 +30,27 @@ class Absent(Record):
     cells: np.ndarray = data("absent_position", "absent", "absent_axis")  # unit, modelled period
     loadings: np.ndarray = data("absent_loadings", "factor", "term")
     whitener: np.ndarray | None = None  # (time, time), of a unit's path of one factor
+    spillover: float = 0.0  # between neighbours' paths
 
     @property
     def shape(self) -> tuple[int, int]:
         """That of ``x_missing``."""
         return len(self.cells), len(self.loadings)
 
-    @property
-    def root(self) -> sparse.csc_array:
-        """A root of the prior precision of each column of ``x_missing``."""
+    def root(self, weights: sparse.csr_array | None) -> sparse.csc_array:
+        """A root of the prior precision of each column of ``x_missing``.
+
+        Without the weights, it is that of each unit's rows given the other units'.
+        """
         if self.whitener is None:
             return sparse.eye_array(len(self.cells), format="csc")
         (units, periods), length = self.cells.T, len(self.whitener)
         rows, values = units[:, None] * length + np.arange(length), self.whitener.T[periods]
-        return sparse.csc_array((values.ravel(), rows.ravel(), length * np.arange(len(units) + 1)))
+        own = sparse.csc_array((values.ravel(), rows.ravel(), length * np.arange(len(units) + 1)))
+        if weights is None or not self.spillover:
+            return own
+        across = sparse.kron(unit_filter(weights, self.spillover), sparse.eye_array(length), "csc")
+        return across[:, : own.shape[0]] @ own
 
 
 @dataclass(frozen=True, eq=False)

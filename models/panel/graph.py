@@ -91,7 +91,7 @@ def _regression(panel: PanelSpec) -> dict[str, Any]:
     priors, made = panel.priors, {}
     made["regressors"] = pm.Data("regressors", panel.regressors, dims=("unit", "time", "term"))
     if all(panel.absent.shape):
-        centre, root = np.zeros(panel.absent.shape), panel.absent.root
+        centre, root = np.zeros(panel.absent.shape), panel.absent.root(panel.weights)
         made["x_missing"] = sparse_normal("x_missing", centre, root, 1.0, ("absent", "factor"))
     dims = ("term", "response")
     made["beta"] = pm.Normal("beta", priors.beta_mean, priors.sds["beta"], dims=dims)

@@ -1,119 +1,20 @@
-"""A panel's regressors on its grid, with stand-ins for absent rows, and those derived from them."""
+"""The columns that a panel derives from its regressors: spatial lags, and the units' summaries."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy.optimize import nnls
 
 from econzoo.data.collinearity import rounding_of
 from econzoo.data.labels import first_few
-from econzoo.data.layout import Layout
 from econzoo.equations.panel.multiplier import Multiplier
-from econzoo.equations.panel.records import Absent
 from econzoo.equations.panel.spec import ROUNDING, Panel
 from econzoo.models.panel.checks import beyond_rounding
-from econzoo.numerics.two_way import two_way_fit
 
-_PERSISTENCES = np.array([0.0, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])
-_WIDEST_LEVEL = 1e10  # times the variance within units, so that precisions can be inverted
-_NEGLIGIBLE = 1e-6
 _UNITS_EACH = 30  # for each summary; every one adds a little of the bias of fixed effects
 Durbin = bool | str | Sequence[str]
-
-
-def _path_precision(
-    rest: np.ndarray, seen: np.ndarray, apart: np.ndarray, variance: float
-) -> np.ndarray:
-    """The (time, time) precision of a regressor: a level for each unit, plus autoregressions.
-
-    Those are fitted to the squared changes between periods ``apart``, which are free of the levels.
-    Residuals about the units' means would understate both the persistence and the spread.
-    """
-    squares, steps = (rest**2).T @ seen, np.arange(apart.max() + 1)
-    pairs, halves = (
-        np.bincount(apart.ravel(), each.ravel())[1:]
-        for each in (1.0 * seen.T @ seen, squares - rest.T @ rest)
-    )
-    # Changes over a single distance cannot tell persistence.
-    correlations = _PERSISTENCES[: None if len(steps) > 2 else 1] ** steps[:, None]
-    weights = np.sqrt(pairs) / steps[1:]  # the nearest rows matter most
-    scale = halves.sum() / pairs.sum()
-    changes = halves / np.maximum(pairs, 1) / scale
-    parts = scale * nnls((1 - correlations[1:]) * weights[:, None], changes * weights)[0]
-    level = np.clip(variance - parts.sum(), 0.0, _WIDEST_LEVEL * scale)
-    precision = np.linalg.inv((correlations @ parts)[apart])
-    sums = precision.sum(axis=0)
-    return precision - np.outer(sums, sums) * level / (1 + level * sums.sum())
-
-
-def _predict_absent(
-    grid: np.ndarray, seen: np.ndarray, ordered: bool, lags: int
-) -> tuple[np.ndarray, Absent]:
-    """Each absent row's best linear prediction from its period and its unit's other rows."""
-    cells, count = np.argwhere(~seen), grid.shape[2]
-    if seen.all():
-        return grid, Absent(cells, np.empty((0, count)))
-    fit = two_way_fit(grid, seen)
-    rest = np.where(seen[..., None], grid - fit, 0.0)
-    varies = np.abs(rest).max(axis=(0, 1)) > ROUNDING * np.abs(grid[seen]).max(axis=0)
-    if not varies.any():
-        return np.where(seen[..., None], grid, fit), Absent(cells, np.empty((0, count)))
-    periods, centre = np.arange(seen.shape[1]), fit[..., varies].mean(axis=0)
-    apart = np.abs(periods - periods[:, None]).clip(max=len(periods) if ordered else 1)
-    paths = np.where(seen, (grid[..., varies] - centre).transpose(2, 0, 1), 0.0)
-    columns = zip(rest.transpose(2, 0, 1)[varies], (paths[:, seen] ** 2).mean(axis=1), strict=True)
-    precisions = np.array([_path_precision(one, seen, apart, total) for one, total in columns])
-
-    # The factors share the regressors' mean correlation through time, which comes last here.
-    shared = (precisions / precisions.trace(axis1=1, axis2=2)[:, None, None]).mean(axis=0)
-    variances = np.zeros(len(precisions) + 1)
-    for units in pd.DataFrame(seen).groupby(list(periods)).indices.values():
-        lost = np.flatnonzero(~seen[units[0]])
-        covariances = np.linalg.inv(np.r_[precisions, shared[None]][:, lost[:, None], lost])
-        paths[:, units[:, None], lost] = -paths[:, units] @ precisions[..., lost] @ covariances[:-1]
-        # Lags add up a unit's absent rows in its next response, so that sum must have its variance.
-        summed = covariances.sum(axis=(1, 2)) if lags else covariances.trace(axis1=1, axis2=2)
-        variances += len(units) * summed / len(cells)
-    fit[..., varies] = centre + paths.transpose(1, 2, 0)
-
-    errors = (paths @ precisions)[:, seen].T
-    _, spreads, axes = np.linalg.svd(errors / np.linalg.norm(errors, axis=0), full_matrices=False)
-    loadings = (spreads[:, None] * axes * np.sqrt(variances[:-1]))[spreads > _NEGLIGIBLE]
-    whitener = np.linalg.cholesky(shared * variances[-1]).T
-    absent = Absent(cells, loadings @ np.eye(count)[varies], whitener)
-    return np.where(seen[..., None], grid, fit), absent
-
-
-def regressor_grid(
-    rows: np.ndarray, layout: Layout, modelled: np.ndarray, lags: int, effects: str
-) -> tuple[np.ndarray, Absent]:
-    """The regressors of every cell, from the ``modelled`` rows', and those that were predicted."""
-    values = np.full((len(modelled), rows.shape[1]), np.nan)
-    values[modelled] = rows
-    grid = layout.to_grid(values)[:, lags:]
-    grid[..., (rows == 1).all(axis=0)] = 1.0  # an intercept is known in absent rows too
-    seen = ~np.isnan(grid).any(axis=2)
-    if effects == "pooled" and (unknown := ~seen.any(axis=1)).any():
-        raise ValueError(
-            f"Units {first_few(layout.units[unknown])} have no row with all its regressors. "
-            "Fill them in, or remove those units."
-        )
-    if not seen.all():
-        cells = ((layout.units[i], layout.periods[lags + t]) for i, t in np.argwhere(~seen))
-        warnings.warn(
-            f"{(~seen).sum():,} of {seen.size:,} rows are absent: {first_few(cells)}. They are "
-            "taken as missing at random: their responses are latent, and so are their regressors, "
-            "about what the same unit's and the same period's predict.",
-            UserWarning,
-            stacklevel=4,
-        )
-    grid, absent = _predict_absent(grid, seen, layout.positions is not None, lags)
-    return np.ascontiguousarray(grid), absent
 
 
 def durbin_terms(

@@ -22,14 +22,10 @@ from econzoo.equations.panel.periods import spans_periods
 from econzoo.equations.panel.records import fill_gaps
 from econzoo.equations.panel.spec import ROUNDING, Effects, Panel, PanelSpec, Spatial
 from econzoo.models.panel import checks
+from econzoo.models.panel.absent import regressor_grid
 from econzoo.models.panel.design import read_clusters, read_survey
 from econzoo.models.panel.priors import PanelPriors, scale_priors
-from econzoo.models.panel.regressors import (
-    Durbin,
-    durbin_terms,
-    regressor_grid,
-    with_unit_summaries,
-)
+from econzoo.models.panel.regressors import Durbin, durbin_terms, with_unit_summaries
 from econzoo.numerics.log_determinant import SpectralRule, spectral_rule
 from econzoo.numerics.spectrum import DENSE_LIMIT
 
@@ -142,7 +138,6 @@ def specify(
     absorbed = effects == "fixed" or time_effects
     terms = tuple(term for term in design.terms if not absorbed or term != "Intercept")
     rows = design.matrix[:, [design.terms.index(term) for term in terms]]
-    regressors, absent = regressor_grid(rows, layout, modelled, lags, effects)
     if spatial and spatial_error and not lags and set(terms) <= {"Intercept"}:
         raise ValueError(
             "Without a regressor or a lag, the data cannot tell a spatial lag from a spatial "
@@ -151,7 +146,8 @@ def specify(
 
     as_given = None if weights is None else read_weights(weights, layout)
     matrix = None if as_given is None else row_standardise(as_given)
-    rule = _rule(matrix, regressors.shape[:2], spatial == "full")
+    rule = _rule(matrix, observed[:, lags:].shape[:2], spatial == "full")
+    regressors, absent = regressor_grid(rows, layout, modelled, lags, effects, matrix, rule)
     # Without a spillover of their own, the effects of a dynamic model bias phi down.
     needed = effects == "random" and lags > 0 and spatial is not None
     spatial_effects = needed if options.spatial_effects is None else options.spatial_effects

@@ -53,6 +53,8 @@ def by_hand(spec, level=False, period_weights=False, factor=False):
         count, scales = len(spec.priors.initial_cov), np.sqrt(spec.priors.initial_cov.diagonal())
         cov, rhos = (1 + np.eye(count)) / 2 * np.outer(scales, scales), np.linspace(0.6, 0.3, count)
         parts["priors"] = replace(spec.priors, initial_cov=cov, initial_spillovers=rhos)
+    if spec.absent.whitener is not None:
+        parts["absent"] = replace(spec.absent, spillover=0.7)
     if factor:
         parts["factors"] = np.sin(2.0 * periods)[:, None]
     return replace(spec, **parts)

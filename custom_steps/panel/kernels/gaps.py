@@ -44,8 +44,8 @@ def gap_moves(panel: PanelSpec) -> Moves:
     loadings = np.zeros((pattern.nnz, 3))
     for k, power in enumerate(powers):
         loadings[:, k] = power[links] * np.sqrt(panel.unit_weights[links[0]])
-    root = sparse.block_diag([gap_root(panel), sparse.kron(panel.absent.root, np.eye(factors))])
-    prior = sparse.csr_array(root.T @ root)
+    first, second = (root.T @ root for root in (gap_root(panel), panel.absent.root(panel.weights)))
+    prior = sparse.csr_array(sparse.block_diag([first, sparse.kron(second, np.eye(factors))]))
     return Moves(
         np.r_[singles, firsts[several]],
         np.r_[singles + 1, ends[several]],

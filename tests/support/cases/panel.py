@@ -77,7 +77,7 @@ def _prior_draw(rng, panel):
         values["effect_psi"] = rng.uniform(lower, upper, SIZE)
         values["effect_slope_far"] = rng.normal(0, priors.sds["effect_slope_far"])
     if len(panel.absent.cells):
-        values["x_missing"] = _normal(rng, panel.absent.root, panel.absent.shape)
+        values["x_missing"] = _normal(rng, panel.absent.root(panel.weights), panel.absent.shape)
     while panel.full:
         values["phi"] = rng.normal(0, priors.sds["phi"])
         if np.abs(2 * np.linalg.eigvals(values["phi"]) - upper - lower).max() < upper - lower:
