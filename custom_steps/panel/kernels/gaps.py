@@ -45,7 +45,8 @@ def gap_moves(panel: PanelSpec) -> Moves:
     for k, power in enumerate(powers):
         loadings[:, k] = power[links] * np.sqrt(panel.unit_weights[links[0]])
     first, second = (root.T @ root for root in (gap_root(panel), panel.absent.root(panel.weights)))
-    prior = sparse.csr_array(sparse.block_diag([first, sparse.kron(second, np.eye(factors))]))
+    second = sparse.kron(second, sparse.eye_array(factors), "csr")
+    prior = sparse.csr_array(sparse.block_diag([first, second]))
     return Moves(
         np.r_[singles, firsts[several]],
         np.r_[singles + 1, ends[several]],
