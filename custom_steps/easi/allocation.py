@@ -3,7 +3,8 @@
 A shortfall that suits a cluster which never buys a good is absurd in one that often does, so a
 label that moved alone would seldom move. Each other cluster therefore proposes shortfalls of its
 own, and one cluster is chosen by importance weights (Andrieu, Doucet and Holenstein 2010). The
-choice leans away from the present one (Liu 1996), so that its noise cancels over the sweeps.
+choice leans away from the present one (Liu 1996), and the shortfalls then cross to the other side
+of their medians, so that the noise of both cancels over the sweeps.
 """
 
 import math
@@ -11,13 +12,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from econzoo.equations.easi.held_out import upper_quantile
 from econzoo.numerics.compiling import kernel
 from econzoo.numerics.linalg import cholesky
+from econzoo.numerics.normal import cdf_and_bell
 from econzoo.numerics.truncated_normal import log_normal_mass, truncated_normal
+
+# A shortfall whose centre lies this many standard deviations below zero is always drawn anew.
+_SHALLOW = 1.0
+_ANEW, _MIRRORED = 0.1, 0.35  # the chances of two of a shortfall's three moves
 
 
 class Candidates(NamedTuple):
-    """Every household in every cluster, with its shortfalls at zero.
+    """Every household in every cluster, with its shortfalls at zero and as if it were no outlier.
 
     Attributes
     ----------
@@ -81,53 +88,86 @@ def _shift_average(
 
 
 @kernel(error_model="numpy")
+def _cross(rng: np.random.Generator, old: float, centre: float) -> float:
+    """For a unit normal on u > 0, a quantile on the other side from ``old``; or else a new draw.
+
+    The mirror image cancels the noise in means. The quantile half way round cancels less of that,
+    and also some of the noise in spreads.
+    """
+    choice = rng.random()
+    if centre > -_SHALLOW and choice > _ANEW:
+        mass = cdf_and_bell(centre)[0]
+        above = cdf_and_bell(centre - old)[0] / mass
+        across = above + 0.5 if above < 0.5 else above - 0.5
+        tail = 1.0 - above if choice > 1.0 - _MIRRORED else across
+        if 1e-6 < min(above, tail) and max(above, tail) < 1.0 - 1e-6:
+            tail *= mass
+            z = upper_quantile(math.log(tail))
+            found, height = cdf_and_bell(-z)
+            newton = (found - tail) * math.sqrt(2 * math.pi) / height
+            return centre + z + newton / (1.0 - 0.5 * z * newton)  # Halley's step
+    return truncated_normal(rng, centre, 1.0, 0.0, np.inf)
+
+
+@kernel(error_model="numpy")
 def allocate(
     rng: np.random.Generator,
-    labels: np.ndarray,
-    shortfall: np.ndarray,
-    first_zero: np.ndarray,
-    unbought: np.ndarray,
-    shares: np.ndarray,
+    state: tuple[np.ndarray, np.ndarray, np.ndarray],
+    zeros_of: tuple[np.ndarray, np.ndarray, np.ndarray],
     candidates: Candidates,
     average: Average,
+    outliers: tuple[float, float],
 ) -> float:
-    """Update the labels and shortfalls; returns an estimate of the log-likelihood's kernel.
+    """Update the labels, widths and shortfalls; returns an estimate of the log-likelihood's kernel.
+
+    ``zeros_of`` has the shares, each household's first zero, and each zero's good. ``outliers`` are
+    the log odds of being one at errors of zero, and the width of one.
 
     With k goods bought, the shortfalls' conditional is a normal on u > 0 times s^(k-2) (s + tilt).
     The proposal takes in the tangent of (k - 1) log s near the mode, and draws one shortfall after
     another as the simulator of Geweke, Hajivassiliou and Keane does.
     """
-    white, tilt, shrink, whiteners, log_odds = candidates
+    (labels, widths, shortfall), (shares, first_zero, unbought) = state, zeros_of
+    (white, tilt, shrink, whiteners, log_odds), (outlier_odds, wide) = candidates, outliers
     count, width, n_goods = whiteners.shape
-    moves, half = np.empty((width, width)), np.empty((count, width))
-    factors, drawn = np.empty((count, width, width)), np.empty((count + 1, width))
-    ones, tangents = np.empty(width), np.empty(count)
-    bases, logs, odds, total = np.empty(count), np.empty(count + 1), np.empty(count), 0.0
+    moves, factors = np.empty((count, width, width)), np.empty((count, width, width))
+    half, drawn, gaps = np.empty((count, width)), np.empty((count, width)), np.empty((count, width))
+    tangents, stretches, ones = np.zeros(count), np.empty(count), np.empty(width)
+    logs, odds, total = np.empty(count), np.empty(count), 0.0
     for i in range(labels.size):
         first, own = first_zero[i], labels[i]
         zeros = first_zero[i + 1] - first
-        power = width - zeros
-        for k in range(count):
-            base = log_odds[k, i]
+        power, squares, best = width - zeros, 0.0, -np.inf
+        for k in range(count if zeros else 0):
             for a in range(width):
-                base -= 0.5 * white[k, a, i] ** 2
-            if zeros:
-                for a in range(width):
-                    bought = 0.0
-                    for j in range(n_goods):
-                        bought += whiteners[k, a, j] * shares[i, j] * shrink[k, j, i]
-                    for t in range(zeros):
-                        j = unbought[first + t]
-                        moves[t, a] = bought - whiteners[k, a, j] * shrink[k, j, i]
+                bought = 0.0
+                for j in range(n_goods):
+                    bought += whiteners[k, a, j] * shares[i, j] * shrink[k, j, i]
+                for t in range(zeros):
+                    j = unbought[first + t]
+                    moves[k, t, a] = bought - whiteners[k, a, j] * shrink[k, j, i]
+        for a in range(width):
+            error = white[own, a, i]
+            for t in range(zeros):
+                error += moves[own, t, a] * shortfall[first + t]
+            squares += error * error
+        against = -outlier_odds - 0.5 * (1.0 - 1.0 / wide**2) * squares
+        outlier = wide > 1.0 and rng.random() * (1.0 + math.exp(against)) < 1.0
+        widths[i], narrow = (wide, 1.0 / wide**2) if outlier else (1.0, 1.0)
+
+        for k in range(count):
+            value = log_odds[k, i] + (outlier_odds if outlier else 0.0)
+            for a in range(width):
+                value -= 0.5 * narrow * white[k, a, i] ** 2
             mean = variance = 0.0  # of s - 1 under the normal
             for t in range(zeros):
                 rest, one = 0.0, 1.0
                 for a in range(width):
-                    rest -= moves[t, a] * white[k, a, i]
+                    rest -= narrow * moves[k, t, a] * white[k, a, i]
                 for r in range(t + 1):
                     entry = 0.0
                     for a in range(width):
-                        entry += moves[t, a] * moves[r, a]
+                        entry += narrow * moves[k, t, a] * moves[k, r, a]
                     for q in range(r):
                         entry -= factors[k, t, q] * factors[k, r, q]
                     factors[k, t, r] = entry / factors[k, r, r] if r < t else math.sqrt(entry)
@@ -141,46 +181,56 @@ def allocate(
                 tangents[k] = power / (max(mode, 1.0) + 0.3 * math.sqrt(zeros * variance))
             for t in range(zeros):
                 half[k, t] += tangents[k] * ones[t]
-                base += 0.5 * half[k, t] ** 2 - math.log(factors[k, t, t])
-            bases[k] = base
+                value += 0.5 * half[k, t] ** 2
 
-        # One candidate per cluster, and then a second for the chosen one, to move its shortfalls.
-        for slot in range(count + (zeros > 0)):
-            k = slot if slot < count else own
-            value, stretch = bases[k], 1.0
+            # The present cluster keeps its shortfalls. The weight is exp(value) times factor.
+            factor = stretch = 1.0
             for t in range(zeros - 1, -1, -1):
-                edge = half[k, t]
+                centre = half[k, t]
                 for r in range(t + 1, zeros):
-                    edge -= factors[k, r, t] * drawn[slot, r]
-                value += log_normal_mass(-edge, np.inf)
-                if slot == own:
-                    drawn[slot, t] = shortfall[first + t]
+                    centre -= factors[k, r, t] * drawn[k, r]
+                if centre < -5.0:
+                    value += log_normal_mass(-centre, np.inf)
+                factor *= (1.0 if centre < -5.0 else cdf_and_bell(centre)[0]) / factors[k, t, t]
+                if k == own:
+                    drawn[k, t] = shortfall[first + t]
                 else:
-                    drawn[slot, t] = (
-                        truncated_normal(rng, edge, 1.0, 0.0, np.inf) / factors[k, t, t]
-                    )
-                stretch += drawn[slot, t]
-            if zeros:
-                value += (power - 1) * math.log(stretch) - tangents[k] * (stretch - 1.0)
-            value += math.log(max(stretch + tilt[k, i], 0.0))
-            logs[slot] = -np.inf if math.isnan(value) else value
-            if slot == count - 1:
-                best, mass = -np.inf, 0.0
-                for other in range(count):
-                    best = max(best, logs[other])
-                for other in range(count):
-                    odds[other] = math.exp(logs[other] - best)
-                    mass += odds[other] * (other != own)
-                total += best + math.log(mass + odds[own])
-                chosen, level = own, mass * rng.random()
-                for other in range(count):
-                    if other != own and level >= 0.0:
-                        chosen, level = other, level - odds[other]
-                leaves = rng.random() * (mass - odds[chosen] + odds[own]) < mass
-                if leaves and _shift_average(rng, average, i, own, chosen):
-                    labels[i] = own = chosen
-        if zeros:
-            slot = count if logs[count] - logs[own] > -rng.standard_exponential() else own
-            for t in range(zeros):
-                shortfall[first + t] = drawn[slot, t]
+                    drawn[k, t] = truncated_normal(rng, centre, 1.0, 0.0, np.inf) / factors[k, t, t]
+                stretch += drawn[k, t]
+                gaps[k, t] = centre - factors[k, t, t] * drawn[k, t]
+            value -= tangents[k] * (stretch - 1.0)
+            factor *= stretch ** (power - 1) * (stretch + tilt[k, i])
+            logs[k], odds[k] = (value, factor) if factor > 0 and value < np.inf else (-np.inf, 0.0)
+            stretches[k], best = stretch, max(best, logs[k])
+
+        mass = 0.0
+        for k in range(count):
+            odds[k] *= math.exp(logs[k] - best) if logs[k] < best else 1.0
+            mass += odds[k] * (k != own)
+        total += best + math.log(mass + odds[own])
+        if count > 1:
+            chosen, level = own, mass * rng.random()
+            for k in range(count):
+                if k != own and level >= 0.0:
+                    chosen, level = k, level - odds[k]
+            leaves = rng.random() * (mass - odds[chosen] + odds[own]) < mass
+            if leaves and _shift_average(rng, average, i, own, chosen):
+                labels[i] = own = chosen
+
+        # Then each shortfall moves given the others, since joint proposals can all be poor.
+        stretch = stretches[own]
+        for r in range(zeros):
+            precision = slope = 0.0
+            for t in range(r + 1):
+                precision += factors[own, r, t] ** 2
+                slope += factors[own, r, t] * gaps[own, t]
+            root, old = math.sqrt(precision), drawn[own, r]
+            change = _cross(rng, old * root, old * root + slope / root) / root - old
+            ratio = (1.0 + change / stretch) ** (power - 1) * math.exp(-tangents[own] * change)
+            volume = stretch + tilt[own, i]
+            shortfall[first + r] = old
+            if rng.random() * volume < ratio * (volume + change):
+                shortfall[first + r], stretch = old + change, stretch + change
+                for t in range(r + 1):
+                    gaps[own, t] -= factors[own, r, t] * change
     return total

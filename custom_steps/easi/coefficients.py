@@ -21,7 +21,7 @@ from econzoo.equations.easi.spec import EASISpec
 
 Density = Callable[[np.ndarray], Position]
 _MOST_LEAPS = 8
-# The part of its momentum that a mixture keeps from draw to draw. More would slow the tails.
+# The part of its momentum that a chain keeps from draw to draw. More would slow the tails.
 _PERSISTENCE = 0.5
 
 
@@ -36,20 +36,23 @@ class Stride(NamedTuple):
 class Tuning(WarmUp):
     """A step for the coefficients and one for the spread, in a draw of this many ``sweeps``."""
 
-    def __init__(self, mixture: bool, sweeps: int = 1) -> None:
+    def __init__(self, sweeps: int = 1) -> None:
         super().__init__(np.full(2, QUARTER_TURN / 2), target=0.85)
-        self.mixture, self.sweeps = mixture, sweeps
+        self.sweeps = sweeps
 
     @property
     def strides(self) -> list[Stride]:
         """Those of the next sweep."""
-        kept = _PERSISTENCE ** (1 / self.sweeps) if self.mixture or self.sweeps > 1 else 0.0
-        return [Stride(step, QUARTER_TURN / self.sweeps**0.5, kept) for step in self.step]
+        kept = _PERSISTENCE ** (1 / self.sweeps)
+        length = QUARTER_TURN / min(self.sweeps, 4) ** 0.5
+        return [Stride(step, length, kept) for step in self.step]
 
 
 def factorise(precision: np.ndarray) -> np.ndarray:
-    """The lower Cholesky factor, laid out for BLAS."""
-    factor, failed = dpotrf(precision.T, lower=1)
+    """The lower Cholesky factor, laid out for BLAS. It overwrites the precision."""
+    # One household with wild prices can leave the others' information below rounding.
+    precision.flat[:: len(precision) + 1] *= 1 + 1e-10
+    factor, failed = dpotrf(precision.T, lower=1, overwrite_a=1)
     if failed:
         raise np.linalg.LinAlgError("The coefficients' precision is not positive definite.")
     return factor

@@ -3,18 +3,19 @@
 import math
 
 import numpy as np
-from scipy import special
 from scipy.linalg import cho_solve, solve_triangular
 
 from econzoo.equations.easi.markets import times
 from econzoo.equations.easi.spec import FIRST_STAGE_SD, EASISpec
 from econzoo.numerics.compiling import kernel
-from econzoo.numerics.linalg import cholesky, inverse_from_cholesky, log_determinant
+from econzoo.numerics.linalg import cholesky, inverse_from_cholesky, log_determinant, solve_lower
 from econzoo.numerics.mixture import cluster_moments
 from econzoo.numerics.truncated_normal import truncated_normal
 
 # A score beyond this shows a chain that is not yet in equilibrium, and would only swing about.
 _FARTHEST = 6.5
+# The fewest members with which a cluster's weight is overrelaxed; a smaller one can underflow.
+_FEWEST = 5
 
 
 @kernel(error_model="numpy")
@@ -97,33 +98,32 @@ def draw_first_stage(
     return np.hstack([first, draw_normal(rng, alone, shift[:, coupled:])]) @ rotation.T
 
 
-def _log_gammas(rng: np.random.Generator, shapes: np.ndarray) -> np.ndarray:
+@kernel(error_model="numpy")
+def _log_gamma(rng: np.random.Generator, shape: float) -> float:
     # A gamma with a tiny shape underflows, and its logarithm does not.
-    return np.log(rng.gamma(shapes + 1.0)) - rng.standard_exponential(shapes.shape) / shapes
+    return math.log(rng.standard_gamma(shape + 1.0)) - rng.standard_exponential() / shape
 
 
-def _overrelax(rng: np.random.Generator, scores: np.ndarray, strength: float) -> np.ndarray:
-    """Standard normals whose correlation with these is minus ``strength`` (Adler 1981)."""
-    noise = rng.standard_normal(scores.shape)
-    if not (np.abs(scores) < _FARTHEST).all():
-        return noise
-    return math.sqrt(1 - strength**2) * noise - strength * scores
+@kernel(error_model="numpy")
+def _overrelax(rng: np.random.Generator, score: float, strength: float) -> float:
+    """A standard normal whose correlation with this one is minus ``strength`` (Adler 1981)."""
+    if not abs(score) < _FARTHEST:
+        return rng.standard_normal()
+    return math.sqrt(1 - strength**2) * rng.standard_normal() - strength * score
 
 
-def _gamma_scores(shapes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return special.ndtri(special.gammainc(shapes, values))
+@kernel(error_model="numpy")
+def _move_gamma(rng: np.random.Generator, value: float, shape: float, strength: float) -> float:
+    """Overrelax the cube root of a gamma, which is nearly normal (Marsaglia and Tsang 2000)."""
+    middle = shape - 1 / 3
+    old = 3 * math.sqrt(middle) * ((value / middle) ** (1 / 3) - 1)
+    new = _overrelax(rng, old, strength)
+    moved = middle * (1 + new / (3 * math.sqrt(middle))) ** 3
+    gain = middle * math.log(moved / value) - moved + value + (new**2 - old**2) / 2
+    return moved if gain > -rng.standard_exponential() else value
 
 
-def move_log_gammas(
-    rng: np.random.Generator, logs: np.ndarray, old: np.ndarray, new: np.ndarray, strength: float
-) -> np.ndarray:
-    """Logs of gammas with the ``new`` shapes, overrelaxed from these with the ``old`` ones."""
-    if not strength:
-        return _log_gammas(rng, new)
-    scores = _overrelax(rng, _gamma_scores(old, np.exp(logs)), strength)
-    return np.log(special.gammaincinv(new, special.ndtr(scores)))
-
-
+@kernel(error_model="numpy")
 def move_roots(
     rng: np.random.Generator, roots: np.ndarray, scales: np.ndarray, nu: np.ndarray, strength: float
 ) -> np.ndarray:
@@ -132,35 +132,60 @@ def move_roots(
     With scale = C C', the covariance's inverse is C'^-1 A A' C^-1. Bartlett's lower triangular A
     has standard normals below the diagonal, and on it the roots of chi-squares.
     """
-    factors, places = np.linalg.cholesky(scales), np.arange(roots.shape[1])
-    white, shapes = np.linalg.solve(roots, factors), (nu[:, None] - places) / 2
-    scores = np.linalg.cholesky(white.mT @ white)
-    scores[:, places, places] = _gamma_scores(shapes, scores[:, places, places] ** 2 / 2)
-    bartlett = np.tril(_overrelax(rng, scores, strength))
-    chances = special.ndtr(bartlett[:, places, places])
-    bartlett[:, places, places] = np.sqrt(2 * special.gammaincinv(shapes, chances))
-    return np.linalg.solve(bartlett, factors.mT).mT
+    moved = np.empty(roots.shape)
+    for k, root in enumerate(roots):
+        factor = cholesky(scales[k])
+        precision = inverse_from_cholesky(cholesky(root @ root.T))
+        bartlett = cholesky(factor.T @ precision @ factor)
+        for a in range(len(root)):
+            half = _move_gamma(rng, bartlett[a, a] ** 2 / 2, (nu[k] - a) / 2, strength)
+            bartlett[a, a] = math.sqrt(2 * half)
+            for b in range(a):
+                bartlett[a, b] = _overrelax(rng, bartlett[a, b], strength)
+        for a in range(len(root)):
+            row = solve_lower(bartlett, factor[a])
+            for b in range(len(root)):
+                moved[k, a, b] = row[b]
+    return moved
 
 
-def draw_concentration(
-    rng: np.random.Generator, current: float, sizes: np.ndarray, shape: float, rate: float
+@kernel(error_model="numpy")
+def move_weights(
+    rng: np.random.Generator,
+    logs: np.ndarray,
+    sizes: np.ndarray,
+    concentration: float,
+    prior: tuple[float, float],
+    strength: float,
 ) -> float:
-    """The concentration under a gamma prior, with the weights integrated out.
+    """Update the logs of gammas that give the clusters' weights; returns the next concentration.
 
-    It is gamma given x ~ Beta(current, N), and given how many tables a Chinese restaurant of
-    concentration current / K would lay for each cluster (Teh, Jordan, Beal and Blei 2006).
+    With the weights integrated out, that is gamma given x ~ Beta(concentration, N), and given how
+    many tables a Chinese restaurant would lay for each cluster (Teh, Jordan, Beal and Blei 2006).
+    A large cluster's gamma is the sum of the prior's part and its members', which is overrelaxed.
     """
-    each = current / sizes.size
-    tables = sum(int((rng.random(size) * (each + np.arange(size)) < each).sum()) for size in sizes)
-    logs = _log_gammas(rng, np.array([current, float(sizes.sum())]))
-    return max(rng.gamma(shape + tables) / (rate + np.logaddexp(*logs) - logs[0]), 1e-100)
+    each, tables = concentration / sizes.size, 0
+    for size in sizes:
+        for seated in range(size):
+            tables += rng.random() * (each + seated) < each
+    own, rest = _log_gamma(rng, concentration), _log_gamma(rng, sizes.sum())
+    rate = prior[1] + np.logaddexp(own, rest) - own
+    new = max(rng.standard_gamma(prior[0] + tables) / rate, 1e-100)
+    for k, size in enumerate(sizes):
+        if size < _FEWEST or np.isnan(logs[k]):
+            logs[k] = _log_gamma(rng, new / sizes.size + size)
+            continue
+        members = _move_gamma(rng, math.exp(logs[k]) * rng.beta(size, each), size, strength)
+        logs[k] = math.log(members + rng.standard_gamma(new / sizes.size))
+    return new
 
 
 def draw_variances(rng: np.random.Generator, spec: EASISpec, thetas: np.ndarray) -> np.ndarray:
     """Each block's variance is inverse gamma, given the clusters' scatter about their mean."""
     blocks, (shape, scale) = spec.coordinates.block_of, spec.priors.slope_variance
     scatter = np.bincount(blocks, ((thetas - thetas.mean(axis=0)) ** 2).sum(axis=0))
-    return (scale + scatter / 2) / rng.gamma(shape + (len(thetas) - 1) * np.bincount(blocks) / 2)
+    shapes = shape + (len(thetas) - 1) * np.bincount(blocks) / 2
+    return (scale + scatter / 2) / [rng.gamma(each) for each in shapes]
 
 
 @kernel(error_model="numpy")

@@ -98,7 +98,7 @@ class DirichletGibbs(EASIGibbs):
     def _refit(self, theta: np.ndarray) -> None:
         """Work out all that depends on the first stage, or on the point of linearisation."""
         self._exogenous = self.problem.exogenous(self._first_stage)
-        self._regressors = self.problem.regressors(self._utility, self._exogenous)
+        self._regressors = self.problem.design(self._utility, self._exogenous)[:-1].T.copy()
         self._fit = fit_system(self.problem, theta, self._exogenous)
 
     def _move_labels(self, jumping: bool) -> int:

@@ -58,7 +58,7 @@ class EASIGibbs(FusedStep):
         self._found = search.search(self.problem, self.rng) if self._shared_start else None
 
     def reset_tuning(self) -> None:
-        self._tuning, self._warmed = Tuning(self.problem.mixture), 0
+        self._tuning, self._warmed = Tuning(), 0
         self.chain = Chain(self.problem, self.rng)
 
     def stop_tuning(self) -> None:

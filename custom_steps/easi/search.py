@@ -9,16 +9,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from econzoo.custom_steps.easi.chain import Chain
+from econzoo.custom_steps.easi.chain import Chain, leverages
 from econzoo.custom_steps.easi.coefficients import Tuning
 from econzoo.equations.easi.spec import EASISpec
 
 # With fewer free shares than this, chains pass between partitions by themselves.
-_FEWEST_SHARES = 2_000
+_FEWEST_SHARES = 200
 # The search looks at no more households than this.
 _MOST_HOUSEHOLDS = 10_000
 # How many chains run in each round, and for how many sweeps.
 _ROUNDS = ((20, 20), (4, 30), (2, 60))
+# A household is remote if its leverage is this many times the mean.
+_REMOTE = 5.0
 
 
 def _branch(chain: Chain, rng: np.random.Generator) -> Chain:
@@ -27,12 +29,24 @@ def _branch(chain: Chain, rng: np.random.Generator) -> Chain:
     return copy.deepcopy(chain, shared | {id(chain.rng): rng})
 
 
+def _doubts(chain: Chain) -> np.ndarray:
+    """Widths that keep the households of highest leverage from bending a start to themselves.
+
+    One that did so would never look like an outlier, or like a member of another cluster.
+    """
+    design = chain.spec.design(chain.utility, chain.exogenous)
+    leverage = leverages(design, design)
+    return np.maximum(leverage / (1 - leverage) / (_REMOTE * leverage.mean()), 1.0)
+
+
 def one_cluster(spec: EASISpec, rng: np.random.Generator, climbs: int = 5) -> Chain:
     """A chain near the mode of one normal, of which every cluster is a copy.
 
     It is free of the restriction of concavity, which would hold the labels in place.
     """
     chain = Chain(replace(spec, regular=False) if spec.regular else spec, rng)
+    if spec.spread is not None:
+        chain.doubts, chain.widths = _doubts(chain), _doubts(chain)
     for _ in range(climbs):
         chain.move_parameters()
         for each in (chain.thetas, chain.means, chain.roots):
@@ -66,7 +80,7 @@ def _settle(chain: Chain) -> Chain:
 
 def _run(chain: Chain, sweeps: int) -> float:
     """Returns the mean log-likelihood of the later sweeps."""
-    tuning, found = Tuning(True, sweeps=4), []
+    tuning, found = Tuning(sweeps=4), []
     for _ in range(sweeps):
         tuning.learn(chain.move_parameters(tuning.strides))
         found.append(chain.move_households())
@@ -80,6 +94,7 @@ def _without_markets(pooled: Chain) -> Chain:
     names = "households shares log_prices log_expenditure demographics stage_responses"
     some = {name: getattr(spec, name)[rows] for name in [*names.split(), "stage_regressors"]}
     part = Chain(replace(spec, **some, survey_weights=None, market=None, market_groups=None), rng)
+    part.doubts = pooled.doubts[rows]
     part.observed = part.observed - pooled.market_effects(rows)
     part.shortfall = pooled.shortfalls()[:, rows][*part.spec.zeros[::-1]]
     _take_clusters(part, pooled)

@@ -140,6 +140,17 @@ class Coordinates:
         """One row per regressor and one column per coordinate, for arrays or tensors."""
         return theta[..., self.index] * self.weight
 
+    @cached_property
+    def tables(self) -> np.ndarray:
+        """The table, with a last row for the constant, of each coefficient and intercept."""
+        units = np.eye(self.size + self.basis.shape[1])
+        return np.hstack([self.table(units[:, : self.size]), units[:, None, self.size :]])
+
+    @cached_property
+    def effects(self) -> np.ndarray:
+        """Those tables over all goods, as columns."""
+        return (self.tables @ self.basis.T).reshape(len(self.tables), -1).T
+
     def natural(self, theta: Any) -> dict[str, Any]:
         """A, B, Q, b, C and D over all goods; ``b[0]`` lacks the origin and the errors' mean."""
         effects = self.table(theta) @ self.basis.T

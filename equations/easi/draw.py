@@ -139,8 +139,8 @@ class Draw:
 
     def errors(self, group: Members) -> np.ndarray:
         """A group's latent shares, less all that explains them."""
-        errors = group.latent - fit_system(group, self.thetas[group.label], group.exogenous).mean
-        return errors - (self.means[group.label][:, None] + self.market_effects(group.rows))
+        fit = fit_system(group, self.thetas[group.label], group.exogenous, self.means[group.label])
+        return group.latent - fit.mean - self.market_effects(group.rows)
 
     def standard_errors(self, group: Members, errors: np.ndarray) -> np.ndarray:
         """A group's errors, with their spread taken out."""

@@ -19,7 +19,7 @@ _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 
 @kernel(error_model="numpy")
-def _upper_quantile(log_tail: float) -> float:
+def upper_quantile(log_tail: float) -> float:
     """z with log P(Z > z) = log_tail, within 5e-4 (Abramowitz and Stegun, 26.2.23)."""
     flipped = log_tail > -math.log(2.0)
     t = math.sqrt(-2.0 * (math.log(-math.expm1(log_tail)) if flipped else log_tail))
@@ -49,7 +49,7 @@ def _log_orthant(
             mass = log_normal_mass(-centre / sd, np.inf)
             log_weight += mass
             if j > 0:
-                drawn = max(centre + sd * _upper_quantile(mass + log_points[point, j - 1]), 0.0)
+                drawn = max(centre + sd * upper_quantile(mass + log_points[point, j - 1]), 0.0)
                 gaps[j], edge = drawn - mode[j], edge + drawn
         boundary = sd * math.exp(-0.5 * (centre / sd) ** 2 - _LOG_ROOT_2PI - mass)
         below, moment = 0.0, 1.0

@@ -1,6 +1,6 @@
 """The likelihood in the free coefficients: the system's fit, the log density and its gradient."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -75,8 +75,10 @@ def _add_utility(
     for i in range(size):
         y[i] = stone[i]
     for j in range(width):
-        for k in range(width):
-            up, down = 0.5 * direct[j, k], 0.5 * interaction[j, k] if len(interaction) else 0.0
+        for k in range(j + 1):
+            part = 0.5 if k < j else 0.25
+            up = part * (direct[j, k] + direct[k, j])
+            down = part * (interaction[j, k] + interaction[k, j]) if len(interaction) else 0.0
             for i in range(size):
                 product = prices[j, i] * prices[k, i]
                 y[i] += up * product
@@ -107,11 +109,14 @@ def _add_utility(
     return powers, denominator, tilt, bend
 
 
-def fit_system(spec: EASISpec | Members, theta: np.ndarray, exogenous: np.ndarray) -> Fit:
+def fit_system(
+    spec: EASISpec | Members, theta: np.ndarray, exogenous: np.ndarray, intercept: Any = 0.0
+) -> Fit:
     """y = (x - p'w + p'Ap/2) / (1 - p'Bp/2), and the mean of the latent shares at that y."""
     frame = spec.coordinates
     table, rows = frame.table(theta), frame.rows
     curve = table[rows["b"]].T @ frame.polynomials
+    curve[:, 0] += intercept
     slope = table[rows["D"].start : rows["B"].stop].T @ spec.interacted
     mean = table[rows["C"].start :].T @ exogenous
     direct, crossed = table[rows["A"]], table[rows["B"]]

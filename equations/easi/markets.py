@@ -99,6 +99,11 @@ class MarketSystem:
             totals = totals - times(self.information, total_effects(self.levels, found))
         return {"market": times(self._covariances, totals) + noise(self._roots.mT)} | found
 
+    def log_determinant(self) -> float:
+        """That of the precision."""
+        own = -2 * np.log(np.diagonal(self._roots, 0, 1, 2)).sum()
+        return own + (np.log(np.abs(self._solver.U.diagonal())).sum() if self._shared else 0.0)
+
     def absorbed(self, chunks: Any) -> np.ndarray:
         """The information that the tastes take from other parameters.
 

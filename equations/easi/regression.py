@@ -5,10 +5,9 @@ between the clusters' coefficients, the K intercepts, and last the households' a
 on which the prior and the restriction of concavity bear. Market effects are integrated out.
 """
 
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -16,11 +15,12 @@ import numpy as np
 from scipy.linalg import helmert
 
 from econzoo.equations.easi.likelihood import Fit, Members, fit_system, likelihood_gradient
-from econzoo.equations.easi.markets import ByLevel, MarketSystem, add_products, times, total_effects
+from econzoo.equations.easi.markets import ByLevel, MarketSystem, add_products, total_effects
 from econzoo.equations.easi.spec import EASISpec
 
 # Households at a time, in sums whose terms would not fit in the cache.
 CHUNK = 1024
+_helmert = cache(helmert)
 
 
 class Position(NamedTuple):
@@ -58,13 +58,13 @@ class Conditional:
     @cached_property
     def _mixing(self) -> np.ndarray:
         """From the contrasts and the average to each cluster's coefficients."""
-        contrasts = helmert(len(self.portions)).T
+        contrasts = _helmert(len(self.portions)).T
         return np.column_stack([contrasts - self.portions @ contrasts, np.ones(len(contrasts))])
 
     def pack(self, thetas: np.ndarray, means: np.ndarray) -> np.ndarray:
         """The point with these coefficients and intercepts, one row per cluster."""
-        free = np.linalg.solve(self._mixing, thetas)
-        return np.concatenate([free[:-1].ravel(), means.ravel(), free[-1]])
+        contrasts = _helmert(len(thetas)) @ thetas
+        return np.concatenate([contrasts, means, self.portions @ thetas], axis=None)
 
     def unpack(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The inverse of :meth:`pack`."""
@@ -108,17 +108,15 @@ class Conditional:
     def __call__(self, point: np.ndarray) -> Position:
         """The log density and its gradient. It finds each group's latent shares less their mean."""
         thetas, means = self.unpack(point)
-        fits = [fit_system(g, thetas[g.label], g.exogenous) for g in self.groups]
+        fits = [fit_system(g, thetas[g.label], g.exogenous, means[g.label]) for g in self.groups]
         pairs = list(zip(self.groups, fits, strict=True))
-        found = gaps = [g.latent - fit.mean - means[g.label][:, None] for g, fit in pairs]
+        found = gaps = [g.latent - fit.mean for g, fit in pairs]
         volumes = [g.stretch + fit.tilt for g, fit in pairs]
-        margins = [fit.denominator - self.spec.least_denominator for fit in fits]
-        if not all(part.min() > 0 for part in [*volumes, *margins]):
+        margins = [fit.denominator.min() - self.spec.least_denominator for fit in fits]
+        if not all(least > 0 for least in [*margins, *(volume.min() for volume in volumes)]):
             return Position(point, -np.inf, np.zeros(point.size), found)
 
-        by_contrasts = point[: thetas[1:].size].reshape(-1, thetas.shape[1]) / self.variances
-        by_means = self.spec.base.kappa * times(self.precisions, means)
-        gradient = -np.concatenate([by_contrasts, by_means, self.portions @ thetas], axis=None)
+        gradient = -(self.prior_precision @ point)
         value = 0.5 * gradient @ point
         if self.market_precisions:
             # A normal integral is its integrand at the mode, times a constant.
@@ -134,53 +132,49 @@ class Conditional:
         return Position(point, float(value), gradient + self._to_point(by_cluster), found)
 
     @cached_property
-    def tables(self) -> np.ndarray:
-        """The table, with a last row for the intercept, of each of a cluster's parameters."""
-        size, width = self.variances.size, self.precisions.shape[1]
-        units = np.eye(size + width)
-        return np.hstack([self.spec.coordinates.table(units[:, :size]), units[:, None, size:]])
-
     def prior_precision(self) -> np.ndarray:
         """The prior's precision of a point."""
-        contrasts = np.tile(1 / self.variances, len(self.portions) - 1)
-        places = contrasts.size + np.arange(self.precisions[:, 0].size).reshape(
-            len(self.portions), -1
-        )
-        precision = np.diag(np.append(contrasts, np.ones(places.size + self.variances.size)))
-        precision[places[:, :, None], places[:, None]] = self.spec.base.kappa * self.precisions
+        (count, width, _), size = self.precisions.shape, self.variances.size
+        contrasts = [1 / self.variances] * (count - 1)
+        precision = np.diag(np.concatenate([*contrasts, np.ones(count * width + size)]))
+        for k, each in enumerate(self.precisions):
+            own = slice(start := (count - 1) * size + k * width, start + width)
+            precision[own, own] = self.spec.base.kappa * each
         return precision
 
-    def information(self, regressors: np.ndarray) -> np.ndarray:
-        """What the linear system in ``regressors``, a row per household, adds to that precision."""
+    def information(self, design: np.ndarray) -> np.ndarray:
+        """What a linear system adds to that precision; ``design`` has a column per household."""
         spec, basis, count = self.spec, self.spec.coordinates.basis, len(self.portions)
-        effects = (self.tables @ basis.T).reshape(len(self.tables), -1).T
-        terms, each = regressors.shape[1] + 1, effects.shape[1]
-        products = np.zeros((count, len(effects), len(effects)))
-        # Whole markets at a time, so that nothing has a size of markets by parameters.
-        ends = np.cumsum(np.ones(spec.size) if spec.market is None else np.bincount(spec.market))
-        edges = np.unique([*np.searchsorted(ends, np.arange(0, spec.size, CHUNK)), ends.size])
+        effects, terms = spec.coordinates.effects, len(design)
+        each, products = effects.shape[1], np.zeros((count, len(effects), len(effects)))
+        for group in self.groups:
+            for start in range(0, group.rows.size, CHUNK):
+                part = slice(start, start + CHUNK)
+                scaled = design.take(group.rows[part], 1)[:, None] * group.shrink[:, part]
+                scaled = scaled.reshape(len(effects), -1)
+                products[group.label] += scaled @ scaled.T
 
         def chunks() -> Iterator[tuple[slice, np.ndarray]]:
+            # Whole markets at a time, so that nothing has a size of markets by parameters.
+            ends = np.cumsum(np.bincount(spec.market))
+            edges = np.unique([*np.searchsorted(ends, np.arange(0, spec.size, CHUNK)), ends.size])
             for start, stop in pairwise(edges):
-                cross = np.zeros((stop - start if spec.levels else 0, basis.shape[1], count, each))
+                cross = np.zeros((stop - start, basis.shape[1], count, each))
                 for group in self.groups:
                     some = np.flatnonzero((group.markets >= start) & (group.markets < stop))
                     shrink = group.shrink.T[some]
-                    design = np.column_stack([regressors[group.rows[some]], np.ones(some.size)])
-                    scaled = (design[:, :, None] * shrink[:, None]).reshape(-1, len(effects))
-                    products[group.label] += scaled.T @ scaled
-                    if spec.levels:
-                        sums = np.zeros((stop - start, len(basis), len(effects)))
-                        add_products(shrink, scaled, group.markets[some] - start, sums)
-                        sums = basis.T @ (sums * np.tile(group.form, terms))
-                        cross[:, :, group.label] = np.tensordot(sums, effects, 1)
+                    scaled = design.T[group.rows[some], :, None] * shrink[:, None]
+                    sums = np.zeros((stop - start, len(basis), len(effects)))
+                    add_products(
+                        shrink, scaled.reshape(-1, len(effects)), group.markets[some] - start, sums
+                    )
+                    sums = basis.T @ (sums * np.tile(group.form, terms))
+                    cross[:, :, group.label] = np.tensordot(sums, effects, 1)
                 yield slice(start, stop), cross.reshape(*cross.shape[:2], count * each)
 
         total = np.zeros((count, each, count, each))
         if spec.levels:
             total -= self.markets.absorbed(chunks()).reshape(total.shape)
-        else:
-            deque(chunks(), 0)
         for group in self.groups:
             k, form = group.label, np.tile(group.form, (terms, terms))
             total[k, :, k] += effects.T @ (products[k] * form) @ effects
@@ -190,7 +184,7 @@ class Conditional:
     @cached_property
     def jacobians(self) -> np.ndarray:
         """For each cluster, the map from a point to its coefficients and intercept."""
-        shape = (len(self.portions), len(self.tables), -1)
+        shape = (len(self.portions), len(self.spec.coordinates.tables), -1)
         return self._to_point(np.eye(shape[0] * shape[1]).reshape(shape)).T.reshape(shape)
 
 

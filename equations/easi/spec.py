@@ -223,8 +223,8 @@ class EASISpec(Survey, Spec):
         controls = self.stage_responses - self.stage_regressors @ first_stage
         return np.vstack([self.traits, controls.T, self.squares, self.prices])
 
-    def regressors(self, utility: np.ndarray, exogenous: np.ndarray) -> np.ndarray:
-        """All regressors at a given y, with one row per household."""
+    def design(self, utility: np.ndarray, exogenous: np.ndarray) -> np.ndarray:
+        """All regressors at a given y, and last a constant."""
         polynomials = self.coordinates.polynomials
         curves = polynomials @ np.vander(utility, polynomials.shape[1], increasing=True).T
-        return np.vstack([curves, self.interacted * utility, exogenous]).T.copy()
+        return np.vstack([curves, self.interacted * utility, exogenous, np.ones(self.size)])

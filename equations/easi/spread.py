@@ -67,7 +67,7 @@ class Spread:
         logs = relative * by_price + real[:, None] * by_spending
         return logs + standard @ coefficients[..., 2:, :] if len(self.centres) else logs
 
-    def outlier_log_odds(self, squares: np.ndarray, width: int) -> np.ndarray:
+    def outlier_log_odds(self, squares: Any, width: int) -> Any:
         """The log odds of being an outlier, where ``width`` whitened errors have these squares."""
         prior = logit(self.outlier_share) - width * np.log(self.outlier_scale)
         return prior + 0.5 * (1 - self.outlier_scale**-2) * squares

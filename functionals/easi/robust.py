@@ -69,11 +69,11 @@ def _scores(rng: np.random.Generator, fitted: Fitted, draw: int, portions: np.nd
     if spec.spread is not None and spec.spread.outlier_share:
         state.widths = spec.spread.draw_widths(rng, squares)
     system = state.conditional(state.groups())
-    regressors = spec.regressors(utility, state.exogenous)
-    design, information = np.c_[regressors, np.ones(spec.size)], system.information(regressors)
-    covariance = np.linalg.inv(information + system.prior_precision())
+    design = spec.design(utility, state.exogenous).T
+    information = system.information(design.T)
+    covariance = np.linalg.inv(information + system.prior_precision)
     # By taste cluster, equation and regressor: what a point adds to that coefficient.
-    effects = system.tables.T @ system.jacobians[:, None]
+    effects = spec.coordinates.tables.T @ system.jacobians[:, None]
 
     # The correction for leverage is for residuals about the best fit, and not about a draw.
     gaps = system(system.pack(state.thetas, state.means)).found

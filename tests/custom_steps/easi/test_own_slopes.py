@@ -7,13 +7,14 @@ import pymc as pm
 import pytest
 from pymc.sampling.mcmc import assign_step_methods
 from scipy import stats
-from scipy.special import log_expit
+from scipy.linalg import block_diag
+from scipy.special import gammaln, log_expit
 
 from econzoo import data, models
 from econzoo.custom_steps import EASIGibbs
+from econzoo.custom_steps.easi import allocation, search
 from econzoo.custom_steps.easi import chain as moves
-from econzoo.custom_steps.easi import search
-from econzoo.custom_steps.easi.conditionals import move_log_gammas, move_roots
+from econzoo.custom_steps.easi.conditionals import move_roots, move_weights
 from econzoo.custom_steps.general.labels import LabelMetropolis
 from econzoo.custom_steps.sampling.chain import draw_chain
 from econzoo.equations.easi import regression
@@ -42,6 +43,16 @@ def widths_given_the_rest(chain):
         odds = chain.spec.spread.outlier_log_odds((white**2).sum(axis=0), len(white))
         total += log_expit(np.where(widths > 1, odds, -odds)).sum()
     return total
+
+
+def tastes_precision(markets):
+    members = [np.eye(places.max() + 1)[places] for places in markets.levels.values()]
+    priors = [
+        np.kron(np.eye(m.shape[1]), p)
+        for m, p in zip(members, markets.priors.values(), strict=True)
+    ]
+    design = np.kron(np.hstack(members), np.eye(2))
+    return design.T @ block_diag(*markets.information) @ design + block_diag(*priors)
 
 
 def settled(**options):
@@ -163,12 +174,53 @@ def test_the_spreads_conditional(monkeypatch):
 
 
 def test_overrelaxed_weights_keep_their_distribution():
-    rng, old, new = np.random.default_rng(1), np.array([6.0, 40.0]), np.array([7.0, 41.0])
-    before = np.log(rng.gamma(old, size=(2000, 2)))
-    after = np.array([move_log_gammas(rng, logs, old, new, 0.8) for logs in before])
-    for shape, column in zip(new, np.exp(after).T, strict=True):
-        assert stats.kstest(column, "gamma", (shape,)).pvalue > proofs.FALSE_ALARM
-    assert np.corrcoef(before[:, 0], after[:, 0])[0, 1] < -0.7
+    rng, sizes, prior = np.random.default_rng(1), np.array([6, 40]), (2.0, 1.0)
+    grid = np.linspace(0, 25, 2501)[1:]
+    logs = gammaln(grid / 2 + sizes[:, None]).sum(axis=0) - 2 * gammaln(grid / 2)
+    odds = np.exp(logs + gammaln(grid) - gammaln(grid + 46)) * stats.gamma.pdf(grid, prior[0])
+    old, others = rng.choice(grid, (2, 2000), p=odds / odds.sum())
+    before = np.log(rng.gamma(old[:, None] / 2 + sizes))
+    after = before.copy()
+    new = [move_weights(rng, x, sizes, c, prior, 0.8) for x, c in zip(after, old, strict=True)]
+    assert stats.ks_2samp(new, others).pvalue > proofs.FALSE_ALARM
+    for column in stats.gamma.cdf(np.exp(after), np.c_[new] / 2 + sizes).T:
+        assert stats.kstest(column, "uniform").pvalue > proofs.FALSE_ALARM
+    assert np.corrcoef(before[:, 1], after[:, 1])[0, 1] < -0.7
+
+
+@pytest.mark.parametrize("centre", [-0.5, 3.0])
+def test_a_shortfall_crosses_its_median_and_keeps_its_distribution(centre):
+    rng, law = np.random.default_rng(1), stats.truncnorm(-centre, np.inf, centre)
+    before = law.rvs(4000, rng)
+    after = [allocation._cross(rng, each, centre) for each in before]
+    assert stats.kstest(after, law.cdf).pvalue > proofs.FALSE_ALARM
+    assert np.corrcoef(before, after)[0, 1] < -0.3
+
+
+@pytest.mark.parametrize("options", [{"instruments": "income"}, BY_PERIOD], ids=str)
+def test_the_rescaling_of_a_latent_share_follows_the_joint_density(options):
+    step, _, joint = settled(**options)
+    chain, gaps = step.chain, []
+    k = int(chain.sizes.argmax())
+
+    def state():
+        covariance = np.tril(chain.roots[k] @ chain.roots[k].T)
+        return np.r_[chain.thetas[k], chain.means[k], covariance.ravel(), chain.shortfall]
+
+    for factor in (1.0, 1.2):
+        before, log_jacobian = state(), chain._stretch(k, 0, factor)
+        density, position = chain._situation()
+        gaps.append(chain._log_density(k, density, position))
+        if step.problem.levels:  # a normal's integral is its top over the root of its curvature
+            totals = density.market_totals(position.found)
+            chain.tastes = density.markets.tastes(totals)
+            gaps[-1] += np.linalg.slogdet(tastes_precision(density.markets))[1] / 2
+        gaps[-1] -= joint()
+    assert np.ptp(gaps) < 1e-7
+    # One power for each row of coefficients, the intercept and each shortfall; three for 2 x 2.
+    moved, frame = state() != before, step.problem.coordinates
+    count = moved[: frame.size].sum() / 2 + 1 + 3 + moved[-chain.shortfall.size :].sum()
+    assert log_jacobian == pytest.approx(count * np.log(1.2))
 
 
 def test_overrelaxed_covariances_keep_their_distribution():

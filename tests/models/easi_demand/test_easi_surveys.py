@@ -182,7 +182,7 @@ def test_tastes_that_multiply_the_shares_mislead_only_common_slopes():
 
 
 def test_one_misreported_purchase_does_not_bend_the_fit():
-    rng, n = np.random.default_rng(0), 1500
+    rng, n = np.random.default_rng(0), 4000
     tight = rng.random(n) < 0.5
     spent = rng.lognormal(0, np.where(tight, 0.05, 0.15)[:, None], (n, 3))
     spent *= (rng.lognormal(7, 0.4, n) / spent.sum(axis=1))[:, None]
