@@ -3,6 +3,7 @@
 Run ``python -m benchmarks.block_rate_histories [--quick] [--data-sets N] [world ...]``. Each world
 has 300 accounts with 12 bills, and an elasticity of -0.3 for the average bill. Unless it says
 otherwise, all prices rise by 25% after six months. The truth under a reform is by brute force.
+The last three worlds have one bill for each household, and so no account or month to name.
 """
 
 import argparse
@@ -15,6 +16,7 @@ import pandas as pd
 
 from benchmarks import harness
 from econzoo import data, functionals, models
+from econzoo.data.simulators.block_rate import best_use
 
 BASE, PRICE = data.Tariff([2.0, 3.0, 4.5], [10, 25], 10), -0.3
 
@@ -35,10 +37,20 @@ class History:
         self.elasticity: Any = PRICE
         self.average: Any = False
         self.step: float | None = None  # the meter's
+        self.columns: dict[str, Any] = {}
+        self.call: dict[str, Any] = {"account": "account", "time": "month"}
+
+    def survey(self, households: int, sd: float, **call: Any) -> None:
+        """Start again, with one bill for each household."""
+        self.account, self.month, self.call = np.arange(households), np.zeros(households), call
+        self.taste = self.rng.normal(0, sd, households)
+        self.noise = self.rng.lognormal(0, 0.15, households)
 
     def demand(self, tariff: data.Tariff) -> np.ndarray:
         """Every bill's use on one tariff."""
         wanted, a = np.exp(self.taste), self.elasticity
+        if "income" in self.columns:
+            return best_use(tariff, self.columns["income"], self.taste, a, 0.3) * self.noise
         with np.errstate(divide="ignore"):
             best, *others = (wanted * (np.float64(price) / 3) ** a for price in tariff.prices)
         for use, limit in zip(others, tariff.thresholds, strict=True):
@@ -60,32 +72,29 @@ class History:
         """The billing file."""
         use = self.outcome(self.tariffs)[0]
         use = use if self.step is None else self.step * np.round(use / self.step)
-        return pd.DataFrame(
-            {"use": use, "account": self.account, "month": self.month, "key": self.key}
-        )
+        columns = {"use": use, "account": self.account, "month": self.month, "key": self.key}
+        return pd.DataFrame(columns | self.columns)
 
-    def model(self, **options: Any) -> Any:
+    def model(self) -> Any:
         """The plain call."""
-        given = {"tariff": "key", "account": "account", "time": "month", "rounding": self.step}
-        return models.block_rate_demand(
-            "use ~ 1", self.table(), tariffs=self.tariffs, **given | options
-        )
+        table = self.table()
+        given = {"formula": "use ~ 1", "tariffs": self.tariffs, "tariff": "key"}
+        given |= {} if table["use"].all() else {"rounding": self.step}  # as zeros require
+        return models.block_rate_demand(data=table, **given | self.call)
 
     def reforms(self) -> dict[str, dict[int, data.Tariff]]:
         """A rise of 20%, a flat rate at the mean price, a dearer top tier and a minimum bill."""
-        (use, cost), old = self.outcome(self.tariffs), self.tariffs.items()
-        flat = np.bincount(self.key, cost - 10) / np.maximum(np.bincount(self.key, use), 1)
-        return {
-            "rise": {k: t.scale_prices(1.2) for k, t in old},
-            "flat": {k: data.Tariff(flat[k], [], 10) for k, t in old},
-            "steep": {
-                k: data.Tariff(np.multiply(t.prices, [0.9, 1.1, 1.5]), t.thresholds, 10)
-                for k, t in old
-            },
-            "minimum": {
-                k: data.Tariff([0, *t.prices], [5, *t.thresholds], t.bill(5)) for k, t in old
-            },
-        }
+        found: dict[str, Any] = {"rise": {}, "flat": {}, "steep": {}, "minimum": {}}
+        use, cost = self.outcome(self.tariffs)
+        for k in np.unique(self.key):
+            t, its = self.tariffs[k], self.key == k
+            flat = (cost[its] - t.fixed_charge).sum() / use[its].sum()
+            steep = np.multiply(t.prices, [0.9, 1.1, 1.5][-t.n_blocks :])
+            found["rise"][k] = t.scale_prices(1.2)
+            found["flat"][k] = data.Tariff(flat, [], t.fixed_charge)
+            found["steep"][k] = data.Tariff(steep, t.thresholds, t.fixed_charge)
+            found["minimum"][k] = t.with_minimum(t.bill(t.thresholds[0] / 2))
+        return found
 
 
 def plain(h: History) -> None:
@@ -155,11 +164,43 @@ def rough_control(h: History) -> None:
     h.noise *= np.where(h.rng.random(h.noise.size) < 0.02, h.rng.uniform(0, 0.2, h.noise.size), 1)
 
 
+def rounded_readings(h: History) -> None:
+    """Whole readings of about 8 units, under whole thresholds; an elasticity of -0.6."""
+    town = data.simulate_block_rate(1000, design="rising", typical_use=8, random_seed=h.rng)
+    h.survey(1000, 0.35, formula=town.formula, income="income")
+    h.columns = {name: town.data[name].to_numpy() for name in ("income", "members", "floor")}
+    h.taste, h.key, h.elasticity, h.step = town.latent["taste"].to_numpy(), h.account % 20, -0.6, 1
+    h.tariffs = {
+        k: data.Tariff(t.prices, np.round(t.thresholds), t.fixed_charge)
+        for k, t in enumerate(town.tariffs.values())
+    }
+
+
+def dwellings(h: History) -> None:
+    """Needs and thresholds scale with a count that the formula has in levels; -0.4."""
+    tariffs = data.ColumnTariff(["p1", "p2", "p3"], ["t1", "t2"])
+    h.survey(800, 0.4, formula="use ~ dwellings", tariffs=tariffs, tariff=None)
+    level, count = h.rng.integers(0, 8, 800), h.rng.integers(1, 13, 800)
+    prices, limits = np.outer(np.exp(level / 7), [1, 1.5, 2.2]), np.outer(count, [10, 20])
+    h.columns = dict(zip(tariffs.columns, [*prices.T, *limits.T], strict=True), dwellings=count)
+    h.taste, h.key, h.elasticity = h.taste + np.log(18 * count / 3**0.4), 8 * count + level, -0.4
+    h.tariffs = {k: data.Tariff(*each) for k, *each in zip(h.key, prices, limits, strict=True)}
+
+
+def summer_prices(h: History) -> None:
+    """The dearer tariff is that of a thirsty summer, which the formula lacks; -0.4."""
+    h.survey(1000, 0.4)
+    h.key, h.elasticity = h.rng.integers(0, 2, 1000), -0.4
+    h.taste += np.log(15 / 3**0.4) + 0.4 * h.key
+    h.tariffs = {0: data.Tariff([2, 3], [12]), 1: data.Tariff([2.6, 3.9], [12])}
+
+
 WORLDS: dict[str, Callable[[History], None]] = {
     world.__name__: world
     for world in (
         *(plain, weather, trend, towns, average_price, large_users, wandering),
         *(control, towns_weather, drought, rough_control),
+        *(rounded_readings, dwellings, summer_prices),
     )
 }
 
@@ -173,7 +214,8 @@ def errors(history: History, draws: int, seed: int) -> dict[str, np.ndarray]:
     }
     old = history.outcome(history.tariffs)[1].sum()
     for name, new in history.reforms().items():
-        case = functionals.block_rate.predict(idata, new, noise="own", progressbar=False)
+        given = new if history.call.get("tariff", "key") else pd.Series(history.key).map(new)
+        case = functionals.block_rate.predict(idata, given, noise="own", progressbar=False)
         change = case["revenue_change"] / (case["revenue"] - case["revenue_change"])
         found[name] = 100 * (change.values[0] - history.outcome(new)[1].sum() / old + 1)
     return found
@@ -185,10 +227,11 @@ def main() -> None:
     parser.add_argument("worlds", nargs="*", help=f"any of {', '.join(WORLDS)}")
     parser.add_argument("--quick", action="store_true", help="a small run, to see that it works")
     parser.add_argument("--data-sets", type=int, default=40, help="how many of each world")
+    parser.add_argument("--seed", type=int, default=0, help="that of the first data set")
     options = parser.parse_args()
     for name in options.worlds or WORLDS:
         found = []
-        for seed in range(2 if options.quick else options.data_sets):
+        for seed in range(options.seed, options.seed + (2 if options.quick else options.data_sets)):
             WORLDS[name](history := History(seed))
             found.append(errors(history, 200, seed))
         for figure in found[0]:

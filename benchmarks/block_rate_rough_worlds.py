@@ -130,28 +130,10 @@ def budgets(rng: np.random.Generator, size: int) -> tuple[pd.DataFrame, dict[str
     }
 
 
-def dwellings(rng: np.random.Generator, size: int) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """800 bills, whose thresholds and needs scale with a count that the formula has in levels."""
-    price, count = np.exp(rng.integers(0, 8, size // 10) / 7), rng.integers(1, 13, size // 10)
-    table = pd.DataFrame({"low": price, "high": 1.8 * price, "count": count, "limit": 12 * count})
-    wanted = 16 * count * rng.lognormal(0, 0.4, count.size)
-    use = np.clip(12 * count, wanted * (1.8 * price) ** PRICE, wanted * price**PRICE)
-    tariffs = data.ColumnTariff(["low", "high"], ["limit"])
-    given = {"formula": "use ~ count", "tariffs": tariffs, "tariff": None, "income": None}
-    return table.assign(use=use * rng.lognormal(0, 0.15, count.size)), given
-
-
-def summer_prices(rng: np.random.Generator, size: int) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """1,000 bills, of which the dearer half are of a summer that the formula lacks."""
-    tariffs = {"winter": data.Tariff([2, 3], [12]), "summer": data.Tariff([2.6, 3.9], [12])}
-    tastes = rng.normal(-0.2, 0.4, size // 8) + np.resize([0.0, 0.4], size // 8)
-    return bills(rng, tastes, 1, tariffs), {"tariffs": tariffs}
-
-
 WORLDS: dict[str, World] = {
     world.__name__: world
     for world in (
-        *(low_readings, skewed, heavy_tails, whole_units, budgets, dwellings, summer_prices),
+        *(low_readings, skewed, heavy_tails, whole_units, budgets),
         *(accounts, lasting_noise, misplaced_thresholds, one_tariff),
     )
 }

@@ -11,10 +11,10 @@ import pymc as pm
 
 from benchmarks.calibration import Case
 from econzoo import data, models
-from econzoo.custom_steps import BlockRateGibbs
-from econzoo.custom_steps.hooks.plan import attach_plan, find_plan
+from econzoo.custom_steps.hooks.plan import find_plan
 from econzoo.data.simulators.block_rate import best_use
-from econzoo.models.block_rate.graph import build_graph
+from econzoo.equations.block_rate.demand import Customers, Demand
+from econzoo.equations.block_rate.usual import Usual
 from econzoo.studies import PriorSimulator, Simulation
 
 HOUSEHOLDS = 24
@@ -179,16 +179,21 @@ RATES = data.Tariff([2.0, 3.0, 4.5], [20, 40], 20)
 FILE = pd.DataFrame(np.transpose(np.divmod(np.arange(240), 8)), columns=["account", "month"])
 
 
-@cache
-def accounts_model() -> pm.Model:
-    """The default model of 30 accounts, half of whose prices rise by 30% after four months."""
-    key, use = (FILE["month"] > 3) * (FILE["account"] % 2), 20.0 + FILE["account"] + FILE["month"]
+def build_accounts(simulated: Simulation) -> pm.Model:
+    """The plain call on 30 accounts, half of whose prices rise by 30% after four months."""
+    table = FILE.assign(use=simulated.data, key=(FILE["month"] > 3) * (FILE["account"] % 2))
     named = {"tariff": "key", "account": "account", "time": "month", "rounding": 1}
     tariffs = {0: RATES, 1: RATES.scale_prices(1.3)}
     with warnings.catch_warnings(action="ignore"):
         return models.block_rate_demand(
-            "use ~ 1", FILE.assign(use=use, key=key), tariffs=tariffs, priors=LOGLINEAR, **named
+            "use ~ 1", table, tariffs=tariffs, priors=LOGLINEAR, **named
         )
+
+
+@cache
+def accounts_model() -> pm.Model:
+    """That model of any readings, for its prior."""
+    return build_accounts(Simulation(20.0 + FILE["account"] + FILE["month"], {}))
 
 
 @cache
@@ -198,18 +203,15 @@ def accounts_prior() -> PriorSimulator:
 
 
 def simulate_accounts(random_seed: Any) -> Simulation:
-    """Readings from the prior, with a quarter for a zero as in the model."""
-    drawn = accounts_prior()(random_seed=random_seed)
-    return Simulation(np.exp(drawn.data["y"]), drawn.truth)
-
-
-def build_accounts(simulated: Simulation) -> pm.Model:
-    """That model of other readings. What the factory estimates from readings is held fixed."""
-    first = find_plan(accounts_model()).problem
-    spec = replace(first, observed=np.log(simulated.data))
-    vars(spec).update(usual=first.usual, blur_scale=first.blur_scale)
-    model = build_graph(spec, with_latent=False)
-    return attach_plan(model, sampler="auto", fused=BlockRateGibbs, problem=spec)
+    """Readings of accounts whose usual use is their true level; the fit reads it from the bills."""
+    rng = np.random.default_rng(random_seed)
+    truth, spec = accounts_prior()(random_seed=rng).truth, find_plan(accounts_model()).problem
+    levels = truth["beta_centred"] + truth["account_taste"]
+    usual = Usual(levels, levels.mean(), levels.std(), np.nan, levels[FILE["account"]])
+    blur = np.hypot(levels.std(), truth["sigma_noise"]) / 4
+    vars(spec := replace(spec)).update(usual=usual, blur_scale=blur)
+    demand = Demand(Customers(spec, spec.homes, spec.fitted, np.arange(levels.size)), truth, rng)
+    return Simulation(np.exp(demand.new_readings()).round(), truth)
 
 
 def spread_ratio(values: dict[str, Any], simulated: Simulation) -> dict[str, np.ndarray]:

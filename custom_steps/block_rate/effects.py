@@ -64,7 +64,11 @@ class Effects(Regression):
         self.learned = spec.options.perceived_price == "learned"
         # The scales move again, where that costs little beside the bills.
         again = np.clip(100 * len(terms) // self.size**3, 1, 4)
-        self.free = np.tile(np.flatnonzero([0, 0, periods[1], *np.ones(len(shapes))]), again)
+        free = np.flatnonzero([0, 0, periods[1], *np.ones(len(shapes))])
+        self.free = np.tile(free, again)
+        if "local" in self.shared:  # it and the periods' effects explain the same, on a ridge
+            rivals = [PERSISTENCE, *(SIGMAS + self.shared.index(n) for n in ("period", "local"))]
+            self.free = np.r_[self.free, rivals, rivals]
         self.wanders, depth = bills.waves.size > 0, self.basis.shape[1]
         # Where each entry of the basis finds its coefficient among all the accounts'.
         self._own = (depth * self.codes[:, None] + np.arange(depth)).astype(np.int32)

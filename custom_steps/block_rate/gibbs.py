@@ -13,7 +13,7 @@ from econzoo.custom_steps.moves.warm_up import WarmUp
 from econzoo.equations.block_rate.response import tier_name
 from econzoo.equations.block_rate.shapes import expand, trade_variance
 from econzoo.equations.block_rate.spec import BlockRateSpec
-from econzoo.equations.block_rate.usual import means_by
+from econzoo.equations.block_rate.usual import means_by, within
 
 Density = Callable[[np.ndarray], Evaluation]
 
@@ -96,7 +96,8 @@ class BlockRateGibbs(FusedStep):
     A draw has two parts. Given each bill's component, all that is normal is drawn at once, after
     the sds of the shared effects, from which it is integrated out; with blurred thresholds that
     takes in the elasticity. Then a Hamiltonian move, which reports ``diverging``, updates the rest
-    with each bill's taste and component integrated out.
+    with each bill's taste and component integrated out. Further moves jump between splits of the
+    variance, or between shapes of the noise.
 
     Parameters
     ----------
@@ -153,9 +154,15 @@ class BlockRateGibbs(FusedStep):
         if (effects := density.effects) is not None:
             effects.start(rng, 0.9 * means_by(effects.codes, left))
             effects.scales[0] = price
-        if density.shapes.account_parts:
-            sds = [self.spec.usual.within, *split, self.spec.usual.spread]
         shapes = 0.7 * rng.standard_normal(self._widest.size - self._watched)
+        if density.shapes.account_parts:
+            # From a wide start the mixture takes the outliers for itself, and is slow to let go.
+            usual, rows = self.spec.usual, self.spec.fitted
+            gaps, times = y - usual.bills[rows], self.spec.history and self.spec.history.times
+            gaps = np.abs(gaps if times is None else within(times[rows], gaps))
+            sds = [max(np.quantile(gaps, 0.68), 0.05 * usual.within), *split, usual.spread]
+            if place := self._places.get("odd_shape"):
+                shapes[place.start - self._watched] += 1.5
         self._place(np.append(price, rest), np.r_[np.log(sds), shapes])
 
     def _place(self, coefficients: np.ndarray, rest: np.ndarray) -> None:
@@ -220,14 +227,25 @@ class BlockRateGibbs(FusedStep):
             root = curvature_root(self.density, self._x, self._widest)
             self.tuning = Tuning(root, self._watched, target)
 
+    def _try(self, x: np.ndarray, log_ratio: float) -> None:
+        """The test of Metropolis and Hastings."""
+        new = self.density(x)
+        if new.value - self._found.value + log_ratio > -self.rng.standard_exponential():
+            self._x, self._found = x, new
+
+    def _move_shape(self) -> None:
+        """Resample the shape of the noise, or less often that of its outliers."""
+        place = self._places["taste_shape" if self.rng.random() < 0.6 else "odd_shape"]
+        x, log_ratio = self.density.other_shape(self.rng, self._x, int(place.start))
+        if log_ratio:
+            self._try(x, log_ratio)
+
     def _move_split(self) -> None:
         """Trade noise for taste: the split may have two modes, or stick near no price effect."""
         size, rng = self.density.size, self.rng
         change = 0.1 * 15 ** rng.random() * rng.standard_normal()
         if (traded := trade_variance(self.density.shapes, self._x[size:], change)) is not None:
-            new = self.density(x := np.append(self._x[:size], traded[0]))
-            if new.value - self._found.value + traded[1] > -rng.standard_exponential():
-                self._x, self._found = x, new
+            self._try(np.append(self._x[:size], traded[0]), traded[1])
 
     def _move_all(self, tuning: Tuning) -> hamiltonian.Outcome:
         path = [self._x]
@@ -251,6 +269,8 @@ class BlockRateGibbs(FusedStep):
             self._move_effects()
             outcome = self._move_all(self.tuning)
             diverging |= outcome.diverging
+            if self.spec.blurred and self._places:
+                self._move_shape()
             # Few leaps serve a posterior that is near normal, and so seldom has a second mode.
             trades = (self.tuning.length / self.tuning.step - 1) / 5 * self.spec.chooses
             for _ in range(int(trades + self.rng.random())):

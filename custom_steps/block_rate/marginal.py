@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from econzoo.custom_steps.block_rate.effects import Effects
+from econzoo.custom_steps.block_rate.resampling import resample
 from econzoo.equations.block_rate.bills import Bills
 from econzoo.equations.block_rate.budgets import INCOME, LIMIT, PRICE, separability
 from econzoo.equations.block_rate.choice import METHODS
@@ -81,7 +82,8 @@ class Marginal:
             self.effects = Effects(bills, self.terms[:, self.first :], priors.sd[self.first :])
             if spec.chooses:
                 self.effects.prepare_slopes(self.regressors)
-        self.spread = spread_terms(bills.sizes) if self.shapes.account_parts > 1 else None
+        varies = self.shapes.account_parts > 1
+        self.spread = np.asfortranarray(spread_terms(bills.sizes)) if varies else None
         if spec.options.method == "duality" and (walls := separability(self.budget)).any():
             self.walls = walls
         self._kept: slice | np.ndarray = slice(None)
@@ -169,6 +171,12 @@ class Marginal:
         if spec.blurred:
             centre[0] = effects.scales[0]
         return centre
+
+    def other_shape(
+        self, rng: np.random.Generator, x: np.ndarray, first: int
+    ) -> tuple[np.ndarray, float]:
+        """With blurred thresholds, what `resample` proposes."""
+        return resample(rng, self.shapes, x, first, self._gaps, self._scale(x))
 
     def __call__(self, x: np.ndarray) -> Evaluation:
         size, shapes, priors = self.size, self.shapes, self.spec.priors

@@ -26,7 +26,7 @@ from econzoo.equations.block_rate.choice import (
 from econzoo.equations.block_rate.noise import ENDLESS, FAST, PEAK, SMALL_DENSITY, between
 from econzoo.equations.block_rate.tastes import log_density
 from econzoo.numerics.compiling import kernel
-from econzoo.numerics.normal import bell, cdf_and_bell
+from econzoo.numerics.normal import bell, cdf_and_bell, log
 
 # Columns of the table. The gradient in it is in the logs of the weight and of both sds.
 WEIGHT, TASTE_MEAN, TASTE_SD, NOISE_MEAN, NOISE_SD = range(5)
@@ -192,7 +192,7 @@ def _near_scores(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """As `mixture_scores`, but a bill that is far from every component is NaN and adds nothing."""
     size, n_states, rounded = mean.size, 2 * budget.shape[1], len(readings) == 2
-    each, by_effects, by_table = np.empty((3, size)), np.zeros(2), np.zeros(table.shape)
+    each, by_effects, by_table = np.zeros((3, size)), np.zeros(2), np.zeros(table.shape)
     found, used = np.empty((n_states, N_COLUMNS)), np.zeros(n_states, np.bool_)
     states, parts = np.zeros((n_states, 13 * _BATCH)), np.zeros((len(table), 5 * _BATCH))
     sums = np.zeros(parts.shape)
@@ -236,24 +236,28 @@ def _near_scores(
             for j in range(_BATCH):
                 density[j] += part[j]
 
+        end = first + count
+        logs, by_mean, by_scale = each[0, first:end], each[1, first:end], each[2, first:end]
+        scales, times = scale[first:end], counts[first:end]
         for j in range(count):
-            i = first + j
-            possible, unit = density[j] > SMALL_DENSITY, 1.0 if rounded else scale[i]
-            each[0, i] = math.log(density[j] / unit) if possible else math.nan
+            possible, unit = density[j] > SMALL_DENSITY, 1.0 if rounded else scales[j]
+            logs[j] = log(density[j] / unit) if possible else math.nan
             density[j] = 1.0 / density[j] if possible else 0.0
-            each[1, i], each[2, i], weight[j] = 0.0, 0.0, counts[i] * density[j]
+        for j in range(count):
+            weight[j] = times[j] * density[j]
         for c in range(len(table)):
             part, total = parts[c], sums[c]
-            for field in range(0, part.size, _BATCH):
+            taste_mean, noise_mean = table[c, TASTE_MEAN], table[c, NOISE_MEAN]
+            for field in range(0, 5 * _BATCH, _BATCH):
                 for j in range(_BATCH):
                     total[field + j] += part[field + j] * weight[j]
             for j in range(count):
-                stretch = part[_BY_TASTE_SD + j] + table[c, TASTE_MEAN] * part[_BY_TASTE + j]
-                stretch += part[_BY_NOISE_SD + j] + table[c, NOISE_MEAN] * part[_BY_NOISE + j]
-                each[1, first + j] += part[_BY_TASTE + j] * density[j] / scale[first + j]
-                each[2, first + j] += stretch * density[j]
+                stretch = part[_BY_TASTE_SD + j] + taste_mean * part[_BY_TASTE + j]
+                stretch += part[_BY_NOISE_SD + j] + noise_mean * part[_BY_NOISE + j]
+                by_mean[j] += part[_BY_TASTE + j] * density[j] / scales[j]
+                by_scale[j] += stretch * density[j]
         for j in range(count):
-            weight[j] /= scale[first + j]
+            weight[j] /= scales[j]
         for s in range(n_states):
             if used[s]:
                 state = states[s]

@@ -51,19 +51,21 @@ def accumulate(
     gram, own = np.zeros((size + 1, size + 1)), np.zeros((count, depth, depth))
     cross = np.zeros((count, depth, size + 1))
     for i in range(len(index)):
-        account, weighted = codes[i], weights[i] * response[i]
+        account, weight = np.uint64(codes[i]), weights[i]
+        weighted = weight * response[i]
         gram[size, size] += weighted * response[i]
         for j in range(index.shape[1]):
-            row, entry = np.uint64(index[i, j]), weights[i] * value[i, j]
+            row, entry = np.uint64(index[i, j]), weight * value[i, j]
             gram[size, row] += weighted * value[i, j]
             for k in range(j + 1):
                 gram[row, np.uint64(index[i, k])] += entry * value[i, k]
-            for k in range(depth):
-                cross[account, k, row] += entry * basis[i, k]
         for j in range(depth):
-            cross[account, j, size] += weighted * basis[i, j]
+            entry = weight * basis[i, j]
+            cross[account, j, size] += entry * response[i]
+            for k in range(index.shape[1]):
+                cross[account, j, np.uint64(index[i, k])] += entry * value[i, k]
             for k in range(j + 1):
-                own[account, j, k] += weights[i] * basis[i, j] * basis[i, k]
+                own[account, j, k] += entry * basis[i, k]
     return gram, own, cross
 
 

@@ -151,12 +151,12 @@ class BlockRateSpec(Spec):
         """The positions of the bills that were fitted."""
         return np.arange(len(self.observed)) if self.sample is None else self.sample.rows
 
-    @property
+    @cached_property
     def blurred(self) -> bool:
         """Whether use follows a perceived price, and nobody chooses a block."""
         return self.options.thresholds == "blurred" and self.blur is None
 
-    @property
+    @cached_property
     def chooses(self) -> bool:
         """Whether households choose their block."""
         return not self.blurred and self.options.method != "naive"

@@ -27,11 +27,12 @@ from econzoo.equations.block_rate.choice import (
     state_of,
     use_in_state,
 )
+from econzoo.equations.block_rate.noise import ENDLESS, SMALL_DENSITY, between
+from econzoo.numerics.normal import bell, log
 from econzoo.numerics.truncated_normal import log_normal_mass, truncated_normal
 
 # Further columns of ``states``: the mean and sd of the taste given y, and the state's probability.
 _CENTRE, _SPREAD, _WEIGHT = range(N_COLUMNS, N_COLUMNS + 3)
-_NEGLIGIBLE = 9.0  # a normal tail beyond it is below 1e-18
 
 
 @compiled
@@ -39,11 +40,11 @@ def _new_states(budget: np.ndarray) -> np.ndarray:
     return np.empty((2 * budget.shape[1], _WEIGHT + 1))
 
 
-@compiled
-def _tail(z: float) -> float:
-    if abs(z) > _NEGLIGIBLE:
-        return 0.0 if z > 0 else 1.0
-    return 0.5 * math.erfc(z / math.sqrt(2.0))
+@inner
+def _log_mass(low: float, high: float) -> float:
+    """As `log_normal_mass`, and quicker where the mass is not tiny."""
+    mass = between(max(low, -ENDLESS), min(high, ENDLESS))[0]
+    return log(mass) if mass > SMALL_DENSITY else log_normal_mass(low, high)
 
 
 @inner
@@ -78,9 +79,8 @@ def _weigh(
             if in_logs:
                 weight = log_normal_mass(low, high) - 0.5 * z * z - math.log(sd)
                 shift = max(shift, weight)
-            elif abs(z) < _NEGLIGIBLE:
-                weight = _tail(low) - _tail(high) if low > -high else _tail(-high) - _tail(-low)
-                weight *= math.exp(-0.5 * z * z) / sd
+            else:
+                weight = between(max(low, -ENDLESS), min(high, ENDLESS))[0] * bell(z * z) / sd
             states[row, _CENTRE], states[row, _SPREAD], states[row, _WEIGHT] = (
                 centre,
                 spread,
@@ -91,7 +91,7 @@ def _weigh(
             if in_logs:
                 states[row, _WEIGHT] = math.exp(states[row, _WEIGHT] - shift)
             total += states[row, _WEIGHT]
-        if total * noise_sd > 1e-8:
+        if total * noise_sd > SMALL_DENSITY:
             break
     for row in range(len(states)):
         states[row, _WEIGHT] /= total
@@ -158,8 +158,8 @@ def _envelope(
         slope = (taste_sd / sd) ** 2 / spread * (state % 2)
         low, high = (states[row, LOWER] - taste) / spread, (states[row, UPPER] - taste) / spread
         first, last = ends[0] - centre, ends[1] - centre
-        most = log_normal_mass(low - slope * last, high - slope * first if state % 2 else high)
-        levels[at] = math.log(table[c, 0]) + most + log_normal_mass(first / sd, last / sd)
+        most = _log_mass(low - slope * last, high - slope * first if state % 2 else high)
+        levels[at] = math.log(table[c, 0]) + most + _log_mass(first / sd, last / sd)
         for j, value in enumerate((centre, sd, slope, low, high, most)):
             pieces[at, j] = value
     return pieces, np.cumsum(np.exp(levels - levels.max()))
@@ -195,7 +195,7 @@ def _unround(
                 at += 1
             centre, sd, slope, low, high, most = pieces[at]
             gap = truncated_normal(rng, 0.0, sd, ends[0] - centre, ends[1] - centre)
-            chance = log_normal_mass(low - slope * gap, high - slope * gap) - most
+            chance = _log_mass(low - slope * gap, high - slope * gap) - most
             if chance > -rng.standard_exponential():
                 y[i] = centre + gap
     return y

@@ -130,6 +130,11 @@ def adjust(idata: Sampled, cluster: Any, rng: np.random.Generator) -> Adjusted:
     """
     fit = read_fit(idata, "observed", None).only_fitted()
     refuse_biased(fit)
+    if fit.spec.summary is not None:
+        raise ValueError(
+            "A sandwich needs every account's score, and most of this file was fitted by its "
+            "summary. Fit accounts with under 100,000 bills in all."
+        )
     name, numbers = _read_clusters(fit, cluster)
     if fit.homes.accounts is not None:
         numbers = numbers[np.unique(fit.homes.accounts, return_index=True)[1]]

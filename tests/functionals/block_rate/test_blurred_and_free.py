@@ -110,6 +110,8 @@ def test_a_large_file_is_fitted_on_a_sample_and_counted_whole(monkeypatch):
         fresh = block_rate.predict(idata, households=households, draws=10, **SEED)
         assert fresh["total_use"].mean() == pytest.approx(table["use"].sum(), rel=0.1)
     assert diagnostics.check(idata).loc["distribution", "passed"]
+    with pytest.raises(ValueError, match="fitted by its summary"):
+        diagnostics.sandwich(idata)
 
 
 def test_a_sample_and_its_summary_give_the_whole_files_posterior(monkeypatch):

@@ -221,15 +221,22 @@ def without_the_trades_jacobian():
     return mock.patch.object(gibbs, "trade_variance", planted)
 
 
+def without_the_histograms_ratio():
+    right = marginal.resample
+    return mock.patch.object(marginal, "resample", lambda *given: (right(*given)[0], 1e-9))
+
+
 JOINT = {case: partial(moves, case) for case in (*CASES, "duality")} | {
     "paper": papers_conditionals,
     "trade-of-variance": partial(moves, "choice", "_move_split", 4),
+    "resampled-shape": partial(moves, "accounts", "_move_shape", 4),
 }
 PLANTED = {
     "accounts-weights": partial(moves, "accounts", plant=with_wrong_weights),
     "duality-jacobian": partial(moves, "duality", plant=without_the_walls_jacobian),
     "paper-halved-noise": partial(papers_conditionals, 0.5),
     "trade-jacobian": partial(moves, "choice", "_move_split", 4, without_the_trades_jacobian),
+    "shape-ratio": partial(moves, "accounts", "_move_shape", 4, without_the_histograms_ratio),
 }
 
 
