@@ -1,4 +1,4 @@
-"""Speed and memory of `easi`: ``python -m benchmarks.easi [paper mexico goods size] [--quick]``."""
+"""Speed and memory of `easi`: ``python -m benchmarks.easi [part ...] [--quick]``."""
 
 import argparse
 import subprocess
@@ -20,6 +20,11 @@ from econzoo.custom_steps.hooks.plan import find_plan
 HOUSEHOLDS = 5780
 SLOWEST = ["A", "B", "b", "C", "D"]
 LENGTH = (1000, 500)
+_IN_RELEASE = """
+from benchmarks import easi
+easi.harness.quieten()
+print(*easi.elasticity_speed("  0.3.1", easi.of_mexico(), {}, {}))
+"""
 
 
 def paper_size(households: int = HOUSEHOLDS, **options: str) -> pm.Model:
@@ -74,28 +79,31 @@ def peer() -> pm.Model:
     """The posterior in our own well-scaled coordinates, with the labels and outliers summed out.
 
     That takes one change: the clusters' weights stand for their shares of the sample, in the
-    average coefficients.
+    average coefficients. NUTS begins at the true taste groups, or it would mostly lose one.
     """
     spec = find_plan(usual()).problem
     frame, base, width = spec.coordinates, spec.base, len(spec.goods) - 1
+    groups = data.simulate_easi(spec.size, random_seed=1).truth["cluster"]
+    members = [spec.observed[:, groups == k] for k in range(2)]
     with pm.Model() as model:
         concentration = pm.Gamma("concentration", *spec.priors.concentration)
-        weight = pm.Beta("weight", concentration / 2, concentration / 2, initval=0.5)
+        weight = pm.Beta("weight", concentration / 2, concentration / 2, initval=1 - groups.mean())
         theta = pm.Normal("coefficients", 0.0, 100.0, shape=frame.size) / 100
         variances = pm.InverseGamma(
             "variances", *spec.priors.slope_variance, shape=len(frame.blocks)
         )
         apart = pm.Normal("apart", 0.0, 100 * pt.sqrt(2 * variances)[frame.block_of]) / 100
         spread = pm.Normal("spread", 0.0, 100 * spec.spread.scale, shape=(2, *spec.spread.shape))
-        means = pm.Flat("means", shape=(2, width)) / 100
+        centres = 100 * np.array([each.mean(axis=1) for each in members])
+        means = pm.Flat("means", initval=centres, shape=(2, width)) / 100
         shortfall = pm.HalfFlat(
             "shortfall", initval=np.full(spec.zeros.shape[1], 0.01), shape=spec.zeros.shape[1]
         )
         below = pt.set_subtensor(pt.zeros(spec.shares.T.shape)[*spec.zeros[::-1]], shortfall)
         terms, prior = [], 0.0
         for k, (share, offset) in enumerate([(weight, 1 - weight), (1 - weight, -weight)]):
-            logs = pm.Flat(f"logs{k}", initval=-np.log(np.diag(base.scale)) / 2, shape=width)
-            lower = pm.Flat(f"lower{k}", shape=width * (width - 1) // 2)
+            logs = pm.Flat(f"logs{k}", initval=-np.log(members[k].std(axis=1)), shape=width)
+            lower = pm.Flat(f"lower{k}", shape=width * (width - 1) // 2) / 10
             root = pt.set_subtensor(pt.eye(width)[np.tril_indices(width, -1)], lower) * pt.exp(logs)
             scatter = base.scale + base.kappa * pt.outer(means[k], means[k])
             prior += (base.nu + width - 2 * np.arange(width)) @ logs
@@ -112,11 +120,10 @@ def peer() -> pm.Model:
     return model
 
 
-def elasticity_speed(model: pm.Model, draws: int, tune: int) -> str:
-    """Effective draws a second of total demand's elasticities, with the chains' search timed."""
-    harness.sample(
-        model, 1, 0, chains=1, step=EASIGibbs(model=model, shared_start=False)
-    )  # compiles
+def elasticity_speed(label: str, model: pm.Model, draws: int, tune: int) -> np.ndarray:
+    """The least and the median effective draws a second of total demand's elasticities."""
+    step = EASIGibbs(model=model, shared_start=False)
+    harness.sample(model, 1, 0, chains=1, step=step)  # compiles
     seconds, idata = harness.timed(harness.sample, model, draws, tune)
     # Sampling error, which 0.3.1 lacks, would pass for effective draws.
     exact = {"sampling_error": False} if hasattr(functionals.easi, "inequality") else {}
@@ -126,8 +133,10 @@ def elasticity_speed(model: pm.Model, draws: int, tune: int) -> str:
         np.concatenate([each.values.ravel() for each in f(found).data_vars.values()])
         for f in (az.ess, az.rhat)
     )
-    rates = f"least {sizes.min() / seconds:.1f}/s, median {np.median(sizes) / seconds:.1f}/s"
-    return f"{rates} in {seconds:.1f} s, R-hat up to {r_hats.max():.3f}"
+    least, median = rates = np.quantile(sizes, [0, 0.5]) / seconds
+    figures = f"least {least:.1f}/s, median {median:.1f}/s in {seconds:.1f} s"
+    harness.show(label, f"{figures}, R-hat up to {r_hats.max():.3f}")
+    return rates
 
 
 def time_product() -> float:
@@ -151,21 +160,32 @@ def paper(quick: bool) -> None:
     harness.show("  effective draws", harness.speed_of(idata.posterior, SLOWEST, seconds))
 
 
-def mexico(quick: bool, label: str = "now") -> None:
+def mexico(quick: bool) -> None:
     """Each version's default model of Mexico's food, at half the length of ``pm.sample``."""
     length = (10, 10) if quick else (500, 500)
-    harness.show(f"Mexico, {label}", elasticity_speed(of_mexico(), *length))
-    if label == "now":
-        code = f"from benchmarks import easi; easi.harness.quieten(); easi.mexico({quick}, '0.3.1')"
-        command = [sys.executable, "-c", code]
-        subprocess.run(command, cwd=revision.ROOT, env=revision.in_release(), check=True)
+    ours = elasticity_speed("Mexico", of_mexico(), *length)
+    code = _IN_RELEASE.format(*length)
+    where = {"cwd": revision.ROOT, "env": revision.in_release()}
+    *shown, theirs = subprocess.check_output(
+        [sys.executable, "-c", code], text=True, **where
+    ).splitlines()
+    print(*shown, sep="\n")
+    harness.show("  ratios: least, median", (ours / np.array(theirs.split(), float)).round(1))
 
 
-def goods(quick: bool) -> None:
-    """Fifteen goods under the defaults of ``pm.sample``."""
-    survey = data.simulate_easi(*((300,) if quick else ()), n_goods=15, random_seed=1)
-    model, length = models.easi(survey.data, **survey.columns), (10, 10) if quick else (1000, 1000)
-    harness.show("Fifteen goods", elasticity_speed(model, *length))
+def convergence(quick: bool) -> None:
+    """Hard surveys, at the length of ``pm.sample``."""
+    hard = {
+        "Fifteen goods": data.simulate_easi(300 if quick else 2000, n_goods=15, random_seed=1),
+        "500 households": data.simulate_easi(500, random_seed=1),
+        "A good that 70% never buy": data.simulate_easi(zeros=0, minority=0, random_seed=1),
+    }
+    table, goods = hard["A good that 70% never buy"].data, hard["500 households"].columns["shares"]
+    table["good1"] *= np.random.default_rng(1).random(len(table)) < 0.3
+    table[goods] = table[goods].div(table[goods].sum(axis=1), axis=0)
+    for label, survey in hard.items():
+        model = models.easi(survey.data, **survey.columns)
+        elasticity_speed(label, model, *((10, 10) if quick else (1000, 1000)))
 
 
 def size(quick: bool) -> None:
@@ -175,7 +195,7 @@ def size(quick: bool) -> None:
         harness.show(f"{households:,} households, 60 iterations", used)
 
 
-PARTS = {part.__name__: part for part in (paper, mexico, goods, size)}
+PARTS = {part.__name__: part for part in (paper, mexico, convergence, size)}
 
 
 def main(quick: bool, parts: Any = PARTS) -> None:

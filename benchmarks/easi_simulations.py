@@ -29,10 +29,6 @@ CASES = {
     "price index": (4, partial(NORMAL, indexed=True)),
     "two goods": (2, NORMAL),
     "two goods, price index": (2, partial(NORMAL, indexed=True)),
-    "two goods, price index, instruments": (
-        2,
-        partial(NORMAL, indexed=True, endogeneity="instruments"),
-    ),
 }
 
 

@@ -89,7 +89,7 @@ class Chain(Draw):
         super().__init__(spec)
         self.rng, self.shortfall = rng, rng.exponential(0.01, self.shortfall.size)
         self.anchor, self.utility = np.zeros(spec.coordinates.size), spec.stone
-        self.doubts = np.ones(spec.size)  # further widths in a search, which the spread ignores
+        self.doubts = np.ones(spec.size)  # further widths, in the search for a start
         self.kept: Kept | None = None
         self.learning, terms = True, len(spec.coordinates.index) + 1
         self._cheap = spec.mixture and spec.shares.size * terms**2 * len(spec.goods) < _CHEAP
@@ -246,10 +246,9 @@ class Chain(Draw):
             return 1.0
         basis, whiteners, chance = self.spec.coordinates.basis, self.whiteners, 0.0
         spread = own.scale * self.rng.standard_normal(self.spread.shape)  # for the empty
-        widths = self.widths / self.doubts
         for (k, rows, *_), each in zip(groups, errors, strict=True):
             terms = [part.take(rows, 1) for part in self.spec.spread_terms]
-            given = (own, (*terms, basis @ each / widths[rows]), whiteners[k].T @ whiteners[k])
+            given = (own, (*terms, basis @ each / self.widths[rows]), whiteners[k].T @ whiteners[k])
 
             def density(flat: np.ndarray, given: Any = given) -> Position:
                 return Position(flat, *spread_score(flat, *given))

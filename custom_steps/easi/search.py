@@ -20,7 +20,7 @@ _MOST_HOUSEHOLDS = 10_000
 # How many chains run in each round, and for how many sweeps.
 _ROUNDS = ((20, 20), (4, 30), (2, 60))
 # A household is remote if its leverage is this many times the mean.
-_REMOTE = 5.0
+_REMOTE = 4.0
 
 
 def _branch(chain: Chain, rng: np.random.Generator) -> Chain:
@@ -36,7 +36,7 @@ def _doubts(chain: Chain) -> np.ndarray:
     """
     design = chain.spec.design(chain.utility, chain.exogenous)
     leverage = leverages(design, design)
-    return np.maximum(leverage / (1 - leverage) / (_REMOTE * leverage.mean()), 1.0)
+    return np.maximum(leverage / (_REMOTE * leverage.mean()), 1.0)
 
 
 def one_cluster(spec: EASISpec, rng: np.random.Generator, climbs: int = 5) -> Chain:
@@ -120,6 +120,7 @@ def search(spec: EASISpec, rng: np.random.Generator) -> Chain:
     for count, sweeps in _ROUNDS:
         chains = sorted(chains[:count], key=lambda chain: -_run(chain, sweeps))
     _take_clusters(whole, chains[0])
+    whole.doubts = np.ones(spec.size)
     whole.labels = np.resize(chains[0].labels, spec.size)
     # A household that the search did not see may have prices at which no cluster is defined.
     for _ in range(100):

@@ -1,5 +1,6 @@
 """The factory of the EASI demand system."""
 
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import fields
 from types import SimpleNamespace
@@ -27,6 +28,11 @@ IndexWeights = Literal["auto", "fixed", "own"]
 _HIGHEST_DEGREE = 15
 # The sampler factorises one dense matrix over the coefficients of all clusters.
 _MOST_CLUSTERS, _MOST_COEFFICIENTS = 50, 5000
+_BIASED_STAGE = (
+    "With a price_index of fixed weights, the paper's first stage holds a price that is computed "
+    "from the shares, and that biases B. It is there only to reproduce the paper, by "
+    "priors='paper'. Such an index needs no first stage: pass endogeneity='likelihood'."
+)
 
 
 def _check_options(given: SimpleNamespace) -> None:
@@ -180,7 +186,8 @@ def easi(
     endogeneity : {"likelihood", "instruments"}
         y depends on the shares. The default, exact likelihood accounts for that by its Jacobian;
         the paper uses a first stage on real expenditure at the mean shares. Neither corrects for
-        errors in expenditure: ``instruments`` does.
+        errors in expenditure: ``instruments`` does. The first stage does not suit a
+        ``price_index`` of fixed weights, and is refused there unless the paper's model is named.
     stored_clusters : int
         With common slopes, how many of the largest clusters have their means and covariances
         stored. It does not limit their number or change the posterior, but ``b[0]`` and predictive
@@ -224,6 +231,10 @@ def easi(
     chosen, (survey, outside) = resolve_priors(priors, EASIPriors), specify(given)
     if outside is not None:
         survey = net_of_rare_purchases(survey, outside)
+    if endogeneity == "instruments" and survey.index_weights == "fixed":
+        if not paper:
+            raise ValueError(_BIASED_STAGE)
+        warnings.warn(_BIASED_STAGE, stacklevel=2)
     scaled = ScaledPriors(survey, chosen)
     if regular and not scaled.reference_shares.all():
         raise ValueError(

@@ -1,6 +1,5 @@
 """First stages: that of ``instruments=``, and the one that the paper has for a Jacobian."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -54,12 +53,6 @@ def _paper_stage(survey: Survey, frame: Coordinates, typical: np.ndarray) -> Pap
         raise ValueError(
             f"{survey.size} households are too few for a first stage of {left.shape[1]} "
             "equations. Use endogeneity='likelihood'."
-        )
-    if survey.index_weights == "fixed":
-        warnings.warn(
-            "With price_index the instruments hold the numeraire's price, which is computed "
-            "from the shares, and that biases B. The default endogeneity needs no instruments.",
-            stacklevel=4,
         )
     maps = _whitener(residuals(left, right)), _whitener(right)
     return lambda *given: tuple(side @ each for side, each in zip(raw(*given), maps, strict=True))

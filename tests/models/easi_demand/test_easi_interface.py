@@ -113,8 +113,10 @@ def test_the_numeraires_price_makes_the_stone_index_the_price_index():
     np.testing.assert_allclose((problem.shares * problem.log_prices).sum(axis=1), index)
     named = build(table, prices=PRICES[:2], price_index="cpi")
     np.testing.assert_allclose(named["log_prices"].get_value(), problem.log_prices)
-    with pytest.warns(UserWarning, match="biases B"):
+    with pytest.raises(ValueError, match="biases B"):
         build(table, prices=PRICES[:2], price_index="cpi", endogeneity="instruments")
+    with pytest.warns(UserWarning, match="biases B"):
+        build(table, prices=PRICES[:2], price_index="cpi", priors="paper")
     table["expenditure"] /= table["expenditure"].median()
     with pytest.raises(ValueError, match="price_index is far from 1"):
         build(table, prices=PRICES[:2], price_index="cpi", reference=None)
