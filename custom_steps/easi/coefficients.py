@@ -23,6 +23,8 @@ Density = Callable[[np.ndarray], Position]
 _MOST_LEAPS = 8
 # The part of its momentum that a chain keeps from draw to draw. More would slow the tails.
 _PERSISTENCE = 0.5
+# The length and persistence of a draw's only trajectory: latent values pull the next one back.
+_PAST_THE_MEAN = (2.0, 0.25)
 
 
 class Stride(NamedTuple):
@@ -43,9 +45,9 @@ class Tuning(WarmUp):
     @property
     def strides(self) -> list[Stride]:
         """Those of the next sweep."""
-        kept = _PERSISTENCE ** (1 / self.sweeps)
-        length = QUARTER_TURN / min(self.sweeps, 4) ** 0.5
-        return [Stride(step, length, kept) for step in self.step]
+        short = (QUARTER_TURN / min(self.sweeps, 4) ** 0.5, _PERSISTENCE ** (1 / self.sweeps))
+        first = _PAST_THE_MEAN if self.sweeps == 1 else short
+        return [Stride(self.step[0], *first), Stride(self.step[1], *short)]
 
 
 def factorise(precision: np.ndarray) -> np.ndarray:
