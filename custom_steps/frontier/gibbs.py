@@ -4,22 +4,25 @@ from copy import deepcopy
 from typing import Any
 
 import numpy as np
-from scipy.special import logit
 
 from econzoo.custom_steps.frontier.kernels import types as at
+from econzoo.custom_steps.frontier.kernels.scalars import locate
 from econzoo.custom_steps.frontier.kernels.sweep import Sweep, Tuning, run
 from econzoo.custom_steps.frontier.kernels.transport import new_frame
 from econzoo.custom_steps.frontier.problem import by_cell, names_of, target_of, whiten
-from econzoo.custom_steps.frontier.tuner import Tuner
+from econzoo.custom_steps.frontier.tuner import DRAGGED, Tuner
 from econzoo.custom_steps.hooks.fused import HAMILTONIAN_STATS, Draws, FusedStep, Values
 from econzoo.data.arguments import check_count
 from econzoo.numerics.truncated_normal import constrained_normal_sweep
 
 _SPATIAL = [at.RHO, at.PSI]
-# Values of rho and psi from which a chain finds the peak of spillovers, and that of shared noise.
-_PEAKS = np.array([[0.75, 0.05], [0.05, 0.75]])
-# Sweeps: before the peaks are compared, on the way to one, free upon it, and between the two.
-_BEFORE, _APPROACH, _FREE, _BETWEEN = 10, 15, 20, 45
+# What varies most may be waste that spills over, waste beside shared noise, or noise with long
+# tails. The posterior can have a peak for each, found from these values of the noise over
+# the mean waste, the mode, rho and psi.
+_GUESSES = (0.2, 0.0, 0.75, 0.05), (0.1, -4.0, 0.05, 0.75), (3.0, 0.0, 0.05, 0.75)
+# Sweeps: before the peaks are compared, on the way to one, free upon it, and between two.
+_BEFORE, _APPROACH, _FREE, _BETWEEN = 10, 15, 25, (10, 30, 90, 270)
+_SMALL_LOSS = 8.0  # in log density, there and back
 
 
 class FrontierGibbs(FusedStep):
@@ -132,35 +135,49 @@ class FrontierGibbs(FusedStep):
     def draw(self, draws: int) -> Draws:
         if not self.tune:
             return self._run(self.tuning, draws)[0]
-        if self.tuner.count == _BEFORE and self.spec.spatial_error and self.state.transient.size:
+        rivals = self.spec.spatial_error or self.spec.errors == "student"
+        if self.tuner.count == _BEFORE and rivals and self.state.transient.size:
             self._choose_peak()
         return self._run(self.tuner.tuning(), 1)[0]
 
-    def _coordinates(self, values: np.ndarray) -> np.ndarray:
-        """Of these values of rho and psi."""
-        lower, upper = self.target.prior.powers[_SPATIAL, :2].T
-        return logit((values - lower) / (upper - lower))
-
     def _drag(self, to: np.ndarray, sweeps: int) -> float:
-        """Take rho and psi to these values while all else follows; returns the steps' gain."""
-        drag = np.zeros(at.NU)
-        drag[_SPATIAL] = self._coordinates(to) - self._coordinates(self.state.scalars[_SPATIAL])
-        return sum(self._run(self.tuner.tuning(drag / sweeps), 1)[1].gain for _ in range(sweeps))
+        """Take the coordinates ``DRAGGED`` to these while all else follows; returns the gain."""
+        step = (to - self._coordinates(self.state.scalars)) / sweeps
+        return sum(self._run(self.tuner.tuning(step), 1)[1].gain for _ in range(sweeps))
+
+    def _coordinates(self, scalars: np.ndarray) -> np.ndarray:
+        locate(self.target.prior, scalars, position := np.zeros(at.NU))
+        return position[DRAGGED]
+
+    def _climb(self, ratio: float, *others: float) -> tuple[np.ndarray, at.State]:
+        """The peak that the chain finds from a guess, and a state upon it."""
+        guess = self.state.scalars.copy()
+        guess[DRAGGED] = ratio * guess[at.TRANSIENT], *others
+        self._drag(self._coordinates(guess), _APPROACH)
+        for _ in range(_FREE):
+            self._run(self.tuner.tuning(), 1)
+        return self._coordinates(self.state.scalars), deepcopy(self.state)
+
+    def _outweighs(self, new: np.ndarray, old: np.ndarray) -> bool:
+        """Whether the peak on which the chain stands has more mass than another.
+
+        The gain of a drag from one to the other is the log of their marginal densities' ratio, less
+        a loss to haste. It is positive with a chance below that ratio (Jarzynski 1997), so a gain
+        decides. Failing one, the drags are slowed until their losses are small enough to cancel.
+        """
+        for sweeps in _BETWEEN:
+            there, back = self._drag(old, sweeps), self._drag(new, sweeps)
+            if max(there, back) > 0 or there + back > -_SMALL_LOSS:
+                break
+        return back > there
 
     def _choose_peak(self) -> None:
-        """Climb both peaks of rho against psi, and stay on one by its estimated share of the mass.
-
-        The gain of a slow drag from one to the other is the log of their marginal densities' ratio,
-        less a loss to haste. The way back loses as much (Crooks 1999), so the losses cancel.
-        """
-        peaks = []
-        for guess in _PEAKS:
-            self._drag(guess, _APPROACH)
-            for _ in range(_FREE):
-                self._run(self.tuner.tuning(), 1)
-            peaks.append(self.state.scalars[_SPATIAL])
-        there, on_first = self._drag(peaks[0], _BETWEEN), deepcopy(self.state)
-        back = self._drag(peaks[1], _BETWEEN)
-        if (there - back) / 2 > self.rng.logistic():
-            self.state = on_first
+        """Climb each peak, and stay on the one with the most mass."""
+        first, *others = _GUESSES if self.spec.spatial_error else _GUESSES[1:]
+        peak, state = self._climb(*first)
+        for guess in others:
+            rival, upon = self._climb(*guess)
+            if self._outweighs(rival, peak):
+                peak, state = rival, upon
+        self.state = state
         self.tuner.forget()

@@ -8,6 +8,7 @@ from econzoo.custom_steps.frontier.kernels.types import (
     LASTING,
     LASTING_MODE,
     LAYERS,
+    MODE,
     NOISE,
     NU,
     PSI,
@@ -18,10 +19,10 @@ from econzoo.custom_steps.frontier.kernels.types import (
 from econzoo.custom_steps.moves.warm_up import WarmUp
 
 _USUAL_SWEEPS, _DRAWS_PER_EFFECTIVE = 2, 2.5
-_MOST_LEAPS = 24
-_LENGTH = 1.5  # in posterior standard deviations of the slowest direction
+_MOST_LEAPS = 24  # and twice as many on few cells, whose steps are short
+_LENGTH = 1.2  # of a trajectory, beyond one posterior standard deviation of the slowest direction
 _BRACKET, _FEW_CELLS = 6.0, 300
-_NO_DRAG = np.zeros(0)
+DRAGGED = [NOISE, MODE, RHO, PSI]  # the coordinates in which the posterior's peaks differ
 
 
 class Tuner:
@@ -35,29 +36,32 @@ class Tuner:
         sds = np.r_[sds * present[:NU], *slopes, np.arange(len(design.x)) < free]
         few = design.counted.size <= _FEW_CELLS  # which may allow little noise, and so need care
         self.warm_up = WarmUp(0.4, np.diag(sds)[:, sds > 0], target=0.92 if few else 0.8)
-        self.warm_up.longest_window = max(160, 8 * sds.size)
         # Slices serve what constraints feel, and the long tails of the ratios of scales.
         sliced = list(range(NU + design.first_slope[-1] + free, sds.size))
         sliced += [EFFECT] * int(present[LASTING] and present[EFFECT])
         sliced += [NOISE] * int(few)
         self.brackets = _BRACKET * np.eye(sds.size)[sliced]
-        self.curvatures = np.ones(LAYERS)
+        self.curvatures, self._most_leaps = np.ones(LAYERS), _MOST_LEAPS * (2 if few else 1)
         self.count, self._cells, self._first = 0, design.counted.size, design.first_score
         self.forget()
 
     def forget(self) -> None:
-        """Drop what the positions so far have taught."""
-        self.length = 2 * _LENGTH
+        """Begin to learn afresh, from the present step and metric."""
+        self.warm_up = WarmUp(self.warm_up.step, self.warm_up.root, target=self.warm_up.target)
+        self.warm_up.longest_window = max(160, 8 * len(self.warm_up.root))
+        self.length = _LENGTH + 2.0
         self.history: list[np.ndarray] = []  # 1 / nu, and the other parameters' coordinates
 
-    def tuning(self, drag: np.ndarray = _NO_DRAG) -> Tuning:
-        """For the kernels. Under a drag, the trajectories hold rho and psi."""
+    def tuning(self, pull: np.ndarray | None = None) -> Tuning:
+        """For the kernels. Given a step for ``DRAGGED`` in each sweep, the moves hold those."""
         axes, step = self.warm_up.root.T.copy(), float(self.warm_up.step)
-        if drag.size:
-            axes[:, [RHO, PSI]] = 0.0
+        brackets, drag = self.brackets, np.zeros(0 if pull is None else NU)
+        if pull is not None:
+            axes[:, DRAGGED], drag[DRAGGED] = 0.0, pull
+            brackets = brackets[brackets[:, NOISE] == 0]
         spreads = np.repeat(np.r_[0.0, self.curvatures**-0.5], np.diff(self._first, prepend=0))
-        length = min(self.length, _MOST_LEAPS * step)
-        return Tuning(axes, spreads, step, length, self.brackets, drag)
+        length = min(self.length, self._most_leaps * step)
+        return Tuning(axes, spreads, step, length, brackets, drag)
 
     def learn(self, chance: float, sweep: Sweep, nu: float) -> None:
         """Note a sweep."""
@@ -74,7 +78,7 @@ class Tuner:
         if len(self.history) > 50:
             settled = np.transpose(self.history[len(self.history) // 2 :])[1:]
             whitened = np.linalg.lstsq(self.warm_up.root, settled)[0]
-            self.length = _LENGTH * max(np.linalg.eigvalsh(np.cov(whitened))[-1], 1.0) ** 0.5
+            self.length = _LENGTH + max(np.linalg.eigvalsh(np.cov(whitened))[-1], 1.0) ** 0.5
 
     def finish(self) -> int:
         """Returns how many sweeps a draw needs, by the slowest parameter's autocorrelations."""

@@ -19,7 +19,7 @@ from econzoo.functionals.frontier.fit import Fit
 _FEWEST_DRAWS, _MOST_DRAWS, _MOST_VALUES = 100, 2000, 10_000_000
 # Two points of a published score matter, however wide its interval is.
 _SCORE_UNIT = 0.02
-_LEAST_RANK_CORRELATION = 0.5
+_LEAST_RANK_CORRELATION, _LEAST_AGREEMENT, _PLAUSIBLE = 0.5, 0.7, 0.05
 
 
 def _published(fit: Fit) -> np.ndarray:
@@ -67,10 +67,29 @@ def _prior(fit: Fit, published: Callable[[], np.ndarray]) -> Finding:
     return prior.check_prior(priors, quantities, {"the mean score": _SCORE_UNIT})
 
 
+def _undecided(fit: Fit, scores: np.ndarray) -> Finding | None:
+    """A failure if the effects may well be waste, and the ranks would then be others."""
+    spec, seen = fit.spec, np.unique(fit.spec.unit)
+    waste, effect = (fit.flat(name)[:, seen] for name in ("persistent_inefficiency", "effect"))
+    strict = scores * np.exp(-spec.sign * spec.log_base * effect)
+    agreement = stats.spearmanr(scores.mean(axis=0), strict.mean(axis=0)).statistic
+    if agreement >= _LEAST_AGREEMENT or (waste.var(1) > effect.var(1)).mean() < _PLAUSIBLE:
+        return None
+    advice = (
+        "The data cannot tell whether lasting gaps are waste or effects, and the ranks hinge on "
+        "it: rank by measure='persistent', or count them all as waste with effects='none'."
+    )
+    return Finding(
+        "signal", "correlation of ranks with and without effects", agreement, False, advice
+    )
+
+
 def _signal(fit: Fit, published: Callable[[], np.ndarray]) -> Finding:
     """The truth is like one more draw, so two draws' ranks correlate as the square of this."""
     if len(scores := published()) < 2:
         return too_few_draws("signal")
+    if fit.spec.persistent and fit.spec.has_effects and (failure := _undecided(fit, scores)):
+        return failure
     ranks = stats.zscore(stats.rankdata(scores, axis=1), axis=1)
     correlation = np.sqrt((ranks * np.roll(ranks, len(ranks) // 2, axis=0)).mean().clip(0))
     cure = "add periods (time=), or terms that explain the noise"

@@ -219,7 +219,8 @@ def _spillover_is_unproven(drawn: Replicates, co_skewness: Comparison) -> bool:
 def shocks(drawn: Replicates) -> Finding:
     """What neighbours, or all units, share in a period beyond what the model gives them."""
     spec, tests = drawn.spec, []
-    cure = "try other weights" if spec.has_shocks else "name their groups in shocks="
+    grouped = spec.groups is not None and len(spec.groups) > 1
+    cure = "try other weights" if grouped else "name their groups in shocks="
     cure = cure if spec.spatial_error else f"fit spatial_error=True, or {cure}"
     if spec.spatial:
         alike, co_skewness = drawn.compare_each(drawn.neighbours)

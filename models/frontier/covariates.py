@@ -12,6 +12,8 @@ from econzoo.data.layout import Layout
 from econzoo.data.tables import read_labels
 from econzoo.numerics.two_way import means_by, two_way_fit
 
+_FEWEST_SHOCKS = 10
+
 
 def read_scale_terms(name: str, text: str | None, table: pd.DataFrame) -> Design:
     """Terms about their means, since the scale that they multiply is the intercept."""
@@ -81,6 +83,13 @@ def read_groups(
             "shocks= takes a column of groups, such as villages."
         )
     return storable(labels), of_unit
+
+
+def has_cycle(x: np.ndarray, time: np.ndarray) -> bool:
+    """Whether the terms leave enough periods free to learn the size of a shock that all share."""
+    count, means = means_by(time, time.max() + 1, x)
+    of_period = np.abs(x - means[time]).max(axis=0) <= 1e-9 * np.abs(x).max(axis=0)
+    return bool(np.count_nonzero(count) - of_period.sum() >= _FEWEST_SHOCKS)
 
 
 def add_unit_means(

@@ -103,7 +103,8 @@ def spatial_frontier(
     noise : str, optional
         Terms that multiply the noise's scale likewise, with ``noise_slope``.
     shocks : str, optional
-        A column of groups, such as villages. Each has a normal ``shock`` in each period.
+        A column of groups, such as villages. Each has a normal ``shock`` in each period. With
+        ``spatial_error`` all units are one group by default, if the terms leave ten periods free.
     constraints : list of str, optional
         Linear inequalities on the coefficients, such as ``["log(land) + log(labour) <= 1"]``.
     priors : FrontierPriors or "paper", optional
@@ -164,6 +165,9 @@ def spatial_frontier(
     waste_terms = covariates.determinants_by_cell(waste_terms, layout, rows, varies)
     noise_terms = covariates.read_scale_terms("noise", noise, observed)
     groups, group = covariates.read_groups(shocks, table, layout)
+    if groups is None and spatial_error and covariates.has_cycle(x, layout.time_index[rows]):
+        # psi cannot give both local and common shocks, and these would pass for a rho near 1.
+        groups, group = pd.Index(["all"]), np.zeros(len(layout.units), int)
     written, left = Terms(design.terms, x, None), response.terms[0]
     spec = FrontierSpec(
         kind=kind,

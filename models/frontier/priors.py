@@ -16,6 +16,8 @@ from econzoo.numerics.least_squares import residuals
 from econzoo.numerics.spectrum import spatial_bounds
 from econzoo.numerics.two_way import means_by
 
+_MEDIAN_EFFICIENCY = 0.875
+
 
 @dataclass(frozen=True)
 class FrontierPriors:
@@ -23,8 +25,10 @@ class FrontierPriors:
 
     Parameters
     ----------
-    median_efficiency : float
+    median_efficiency : float, optional
         The prior median of a unit's own efficiency, between 0 and 1. A learned mode counts as zero.
+        By default 0.875. Beside lasting waste it is that of the passing kind, whose default is at
+        most half the residuals' robust standard deviation within units.
     inefficiency_shape : float
         The shape of the inverse gamma prior on ``mean_inefficiency``. Larger values hold it more
         firmly to ``median_efficiency``.
@@ -42,7 +46,7 @@ class FrontierPriors:
         scale, so that waste cannot pass for all the noise. By default 0.15 of the residuals' robust
         standard deviation within units; or zero, if ``noise_scale`` is given.
     median_persistent : float, optional
-        As ``median_efficiency``, which is its default, for the lasting part.
+        The same for the lasting part. By default ``median_efficiency``, or else 0.875.
     persistent_shape, effect_shape : float
         The shapes of the gamma priors on ``mean_persistent`` and, beside it, on ``sigma_effect``.
         Below 1 either may be all but absent. Where skewness cannot tell, lasting gaps are more
@@ -70,7 +74,7 @@ class FrontierPriors:
         Whether the factory's options default to the paper's.
     """
 
-    median_efficiency: float = 0.875
+    median_efficiency: float | None = None
     inefficiency_shape: float = 1.0
     beta_mean: float | Mapping[str, float] | None = None
     beta_sd: float | Mapping[str, float] | None = None
@@ -123,14 +127,13 @@ def scale_per_median(shape: float, family: Family, inverse: bool = True) -> floa
     return float(optimize.brentq(lambda c: family.survival(gammas / c).mean() - 0.5, 1e-12, 1e12))
 
 
-def _noise_floor(priors: FrontierPriors, spec: FrontierSpec) -> float:
-    if priors.noise_floor is not None or priors.noise_scale:
-        return float(priors.noise_floor or 0.0)
+def _spread_within(spec: FrontierSpec) -> float:
+    """A robust standard deviation of the residuals: in a panel, about their unit's mean."""
     left = residuals(spec.y, spec.x)
     count, means = means_by(spec.unit, len(spec.units), left[:, None])
     if count.max() > 1:
         left = (left - means[spec.unit, 0])[count[spec.unit] > 1]
-    return 0.15 * float(stats.median_abs_deviation(left, scale="normal"))
+    return float(stats.median_abs_deviation(left, scale="normal"))
 
 
 def _coefficient_prior(priors: FrontierPriors, spec: FrontierSpec) -> tuple[np.ndarray, np.ndarray]:
@@ -162,7 +165,11 @@ def scale_priors(
 ) -> Hyperparameters:
     """Fill in the defaults from the data."""
     shape, spread = float(priors.inefficiency_shape), float(spec.y.std())
-    per_median = scale_per_median(shape, spec.family) / spec.log_base
+    within, median = _spread_within(spec), priors.median_efficiency or _MEDIAN_EFFICIENCY
+    passing = -np.log(median) / spec.log_base
+    if spec.persistent and within and not priors.median_efficiency:
+        passing = min(passing, within / 2)  # more could hide only as a constant, by a high mode
+    floor = 0.0 if priors.noise_scale else 0.15 * within
     lasting = priors.persistent_shape or shape, spec.persistent_family, not priors.persistent_shape
     per_lasting_median, determinants = scale_per_median(*lasting) / spec.log_base, spec.determinants
     mode_mean, mode_sd, rho_shape = (-1.0, 1.0, 4.0) if spec.spatial_error else (0.0, 2.0, 1.0)
@@ -170,13 +177,11 @@ def scale_priors(
     return Hyperparameters(
         *_coefficient_prior(priors, spec),
         shape=shape,
-        scale=float(-np.log(priors.median_efficiency) * per_median),
+        scale=float(passing * scale_per_median(shape, spec.family)),
         noise_scale=float(priors.noise_scale or spread),
-        noise_floor=_noise_floor(priors, spec),
+        noise_floor=float(floor if priors.noise_floor is None else priors.noise_floor),
         effect_scale=float(priors.effect_scale or spread) if spec.has_effects else 0.0,
-        persistent_scale=float(
-            -np.log(priors.median_persistent or priors.median_efficiency) * per_lasting_median
-        ),
+        persistent_scale=float(-np.log(priors.median_persistent or median) * per_lasting_median),
         shock_scale=float(priors.shock_scale or spread),
         delta_sd=priors.delta_sd / determinants.std(axis=tuple(range(determinants.ndim - 1))),
         noise_slope_sd=priors.noise_slope_sd / spec.noise_terms.std(axis=0),

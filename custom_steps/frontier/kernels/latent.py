@@ -140,8 +140,7 @@ def scan(rng: np.random.Generator, design: Design, state: State) -> None:
 def reflect_outliers(rng: np.random.Generator, design: Design, state: State) -> None:
     """Let a large e and its cell's innovation trade places, under the Student's own density.
 
-    A wild cost is either waste or noise, and little lies between. The mixing factors must be drawn
-    again before they are next used.
+    A wild cost is either waste or noise, and little lies between.
     """
     own, noise, nu = state.transient, state.innovation, state.scalars[NU]
     mean, scale = scales_of(design, state, TRANSIENT), scales_of(design, state, NOISE)
@@ -191,20 +190,34 @@ def _squares(design: Design, state: State) -> np.ndarray:
 
 @kernel(error_model="numpy")
 def draw_mixing(rng: np.random.Generator, design: Design, state: State) -> None:
-    """Each factor is gamma, with the shape (nu + 1) / 2 and the rate (nu + square) / 2."""
+    """The gamma factors of the precisions, given which Student noise is normal."""
     nu, squares = state.scalars[NU], _squares(design, state)
     for c in range(squares.size):
         state.mixing[c] = 2.0 * rng.standard_gamma(0.5 * (nu + 1.0)) / (nu + squares[c])
 
 
+@kernel(error_model="numpy")
+def draw_weights(rng: np.random.Generator, design: Design, state: State) -> None:
+    """Factors that tell the transport map which cells are wild, and hold the rest less than gammas.
+
+    Let k be exponential with a cell's gamma factor for its rate. Given k alone, the innovation is
+    Student with nu + 2 degrees of freedom, and (nu + 2) / (nu + 2 k) times its precision. Given the
+    innovation alone, 2 k + nu + square is nu + square times a Pareto of shape (nu + 1) / 2.
+    """
+    nu, squares = state.scalars[NU], _squares(design, state)
+    for c in range(squares.size):
+        excess = math.exp(2.0 * rng.standard_exponential() / (nu + 1.0)) - 1.0
+        state.mixing[c] = (nu + 2.0) / (nu + (nu + squares[c]) * excess)
+
+
 @kernel(error_model="numpy", fastmath=FAST)
 def _tails(
-    step: float, target: Target, scalars: np.ndarray, squares: np.ndarray
+    step: float, target: Target, scalars: np.ndarray, squares: np.ndarray, free: bool
 ) -> tuple[float, float, float]:
     """The log density, nu and sigma after a step in log(nu - 2) that holds sigma (1 + 1 / nu)."""
     excess, prior = (scalars[NU] - 2.0) * math.exp(step), target.prior
     nu, terms = 2.0 + excess, np.empty(squares.size)
-    ratio = (1.0 + 1.0 / scalars[NU]) / (1.0 + 1.0 / nu)
+    ratio = (1.0 + 1.0 / scalars[NU]) / (1.0 + 1.0 / nu) if free else 1.0
     sigma, per_square = scalars[NOISE] * ratio, 1.0 / (nu * ratio * ratio)
     for c in range(squares.size):
         terms[c] = 1.0 + squares[c] * per_square
@@ -214,13 +227,12 @@ def _tails(
 
 
 @kernel(error_model="numpy")
-def update_tails(rng: np.random.Generator, target: Target, state: State) -> None:
-    """Draw nu without the mixing factors, along the line on which sigma is orthogonal to it."""
+def update_tails(rng: np.random.Generator, target: Target, state: State, free: bool) -> None:
+    """Draw nu without the mixing factors. If ``free``, sigma follows so as to stay orthogonal."""
     squares = _squares(target.design, state)
-    density, nu, sigma = _tails(0.0, target, state.scalars, squares)
+    density, nu, sigma = _tails(0.0, target, state.scalars, squares, free)
     trial = slices.on_line(rng, density, 3.0, 1)
     while not trial.taken:
-        density, nu, sigma = _tails(trial.at, target, state.scalars, squares)
+        density, nu, sigma = _tails(trial.at, target, state.scalars, squares, free)
         trial = slices.judge(rng, trial, density)
     state.scalars[NU], state.scalars[NOISE] = nu, sigma
-    draw_mixing(rng, target.design, state)

@@ -6,7 +6,8 @@ value of prior scale m and density exp(-l value / m - q (value / m)^2 / 2) would
     sd = (precision + q / m^2)^(-1/2),   t = (guess precision - l / m) sd,
 
 truncated at zero if it is an inefficiency. The guess is its prior mean plus (I - kappa W) signal.
-The map takes that distribution's quantile at z = (I + chi W) scores. See also ``cliques``.
+The map takes that distribution's quantile at z = scores + chi W (scores + pushes), where a
+push stands for the noise that a neighbour near its bound must have had. See also ``cliques``.
 """
 
 import math
@@ -16,7 +17,15 @@ import numpy as np
 from econzoo.custom_steps.frontier.kernels import cliques
 from econzoo.custom_steps.frontier.kernels import scalars as at
 from econzoo.custom_steps.frontier.kernels.quantiles import score_of, value_of
-from econzoo.custom_steps.frontier.kernels.types import FAST, Target, add, overwrite, sum_of_logs
+from econzoo.custom_steps.frontier.kernels.types import (
+    FAST,
+    Target,
+    add,
+    dot,
+    overwrite,
+    sum_of_logs,
+    total_of,
+)
 from econzoo.numerics.compiling import kernel
 from econzoo.numerics.spillovers.solver import TOLERANCE, multiply, refine
 
@@ -24,11 +33,13 @@ from econzoo.numerics.spillovers.solver import TOLERANCE, multiply, refine
 # value over sd, and J its derivative in z.
 MEAN, INFORMATION, SIGNAL, EXPECTED, TOTAL, LAGGED_SCORES, LAGGED_SIGNAL = range(7)
 PRECISION, GUESS, SD, T, W, W_BY_T, J, LOG_J_BY_T, LOG_J_BY_Z = range(7, 16)
-BY_MEAN, BY_INFORMATION, BY_SIGNAL, BY_EXPECTED = range(16, 20)
-TAPE_ROWS = 20
+PUSH_BY_T, BY_MEAN, BY_INFORMATION, BY_SIGNAL, BY_EXPECTED = range(16, 21)
+TAPE_ROWS = 21
 
 # Added to q, so that an exponential without data has an sd too.
 _LEAST_CURVATURE = 1e-3
+# Two to first order. This left the scores least tied to rho and psi, on real and simulated data.
+_PUSH = 1.5
 
 
 @kernel(error_model="numpy")
@@ -67,6 +78,24 @@ def _condition(derived: np.ndarray, tape: np.ndarray, bounded: bool) -> None:
 
 
 @kernel(error_model="numpy", fastmath=FAST)
+def _pushes(derived: np.ndarray, tape: np.ndarray) -> np.ndarray:
+    """A hyperbola for phi(t) / Phi(t), by which the bound lifts a value's mean.
+
+    Its mean goes, and so does its regression on t, for which kappa allows: that slope is -tilt.
+    """
+    t, by_t, tilt, pushes = tape[T], tape[PUSH_BY_T], derived[at.TILT], np.empty(tape.shape[1])
+    for j in range(t.size):
+        below = 0.75 - t[j]
+        root = math.sqrt(below * below + 0.6)
+        pushes[j] = _PUSH * (0.425 * (below + root) + tilt * t[j])
+        by_t[j] = _PUSH * (tilt - 0.425 * (1.0 + below / root))
+    mean = total_of(pushes) / t.size
+    for j in range(t.size):
+        pushes[j] -= mean
+    return pushes
+
+
+@kernel(error_model="numpy", fastmath=FAST)
 def forward(
     target: Target,
     derived: np.ndarray,
@@ -88,14 +117,18 @@ def forward(
         for j in range(values.size):
             scores[j] = score_of(values[j] / sd[j], t[j]) if bounded else values[j] / sd[j] - t[j]
     if chi:
+        pushed = _pushes(derived, tape)
         if first:
+            add(-chi, lag(target, pushed, False), scores)
             spill(target, -chi, scores.copy(), scores, False, TOLERANCE)
-        overwrite(lag(target, scores, False), lagged)
+        add(1.0, scores, pushed)
+        overwrite(lag(target, pushed, False), lagged)
     w, w_t, w_z, j_t, j_z = tape[W], tape[W_BY_T], tape[J], tape[LOG_J_BY_T], tape[LOG_J_BY_Z]
-    for j in range(values.size):
-        if bounded:
+    if bounded:
+        for j in range(values.size):
             w[j], w_t[j], w_z[j], j_t[j], j_z[j] = value_of(scores[j] + chi * lagged[j], t[j])
-        else:
+    else:
+        for j in range(values.size):
             w[j], w_t[j], w_z[j] = t[j] + scores[j], 1.0, 1.0
     jacobian = np.empty(values.size)
     for j in range(values.size):
@@ -129,7 +162,7 @@ def backward(
     lagged_scores, lagged_signal = tape[LAGGED_SCORES], tape[LAGGED_SIGNAL]
     by_guess, by_mean, by_information = np.empty(size), np.empty(size), np.empty(size)
     by_z, by_signal = np.empty(size), np.zeros(size)
-    by_linear = by_quadratic = by_kappa = by_chi = by_variance = by_blur = 0.0
+    by_linear = by_quadratic = by_kappa = by_tilt = by_variance = by_blur = 0.0
     for j in range(size):  # the prior
         rate = 1.0 / mean[j]
         ratio = values[j] * rate
@@ -141,9 +174,18 @@ def backward(
     by = by_derived, by_mean, by_signal, by_value
     cliques.pull_back(target.pattern.cliques, derived, mean, tape[SIGNAL], values, by)
     for j in range(size):
+        by_z[j] = by_value[j] * sd[j] * w_z[j] + j_z[j]
+    chi, by_push, push_t = derived[at.COLOUR], np.zeros(size), tape[PUSH_BY_T]
+    overwrite(by_z, by_scores)
+    if chi:
+        add(chi, lag(target, by_z, True), by_push)
+        add(1.0, by_push, by_scores)
+    by_chi, by_centre = dot(by_z, lagged_scores), total_of(by_push) / size
+    for j in range(size):
         rate = 1.0 / mean[j]
         ratio, by_w = sd[j] * rate, by_value[j] * sd[j]
-        by_t = by_w * w_t[j] + j_t[j]
+        by_t = by_w * w_t[j] + j_t[j] + (by_push[j] - by_centre) * push_t[j]
+        by_tilt += (by_push[j] - by_centre) * t[j]
         by_log_sd = by_w * w[j] + 1.0 + by_t * t[j]
         by_precision = sd[j] * (by_t * guess[j] - 0.5 * by_log_sd * sd[j])
         by_guess[j] = by_t * precision[j] * sd[j]
@@ -156,22 +198,14 @@ def backward(
         by_linear -= ratio * by_t
         by_quadratic -= 0.5 * ratio * ratio * by_log_sd
         by_kappa -= by_guess[j] * lagged_signal[j]
-        by_z[j] = by_w * w_z[j] + j_z[j]
-        by_chi += by_z[j] * lagged_scores[j]
-    overwrite(by_z, by_scores)
-    if derived[at.COLOUR]:
-        add(derived[at.COLOUR], lag(target, by_z, True), by_scores)
     overwrite(by_mean, tape[BY_MEAN])
     overwrite(by_information, tape[BY_INFORMATION])
     overwrite(by_guess, tape[BY_SIGNAL])
     add(1.0, by_signal, tape[BY_SIGNAL])
     if spatial:
         add(-kappa, lag(target, by_guess, True), tape[BY_SIGNAL])
-    colouring = at.log_determinant(target.spectrum, -derived[at.COLOUR])[1]
+    colouring = at.log_determinant(target.spectrum, -chi)[1]
     by_derived[at.COLOUR] = by_chi - colouring * size / target.design.units
     by_derived[at.LINEAR], by_derived[at.QUADRATIC] = by_linear, by_quadratic
-    by_derived[at.FILTER], by_derived[at.VARIANCE], by_derived[at.BLUR] = (
-        by_kappa,
-        by_variance,
-        by_blur,
-    )
+    by_derived[at.VARIANCE], by_derived[at.BLUR] = by_variance, by_blur
+    by_derived[at.FILTER], by_derived[at.TILT] = by_kappa, _PUSH * by_tilt

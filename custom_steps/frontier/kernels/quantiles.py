@@ -2,11 +2,12 @@
 
 If z is standard normal, then w = t - Phi^-1(Phi(t) Phi(-z)) is N(t, 1) truncated to w > 0. We write
 
-    w = m exp(s F),   m = (t + sqrt(t^2 + 4)) / 2,   s = 1 / (1 + m),
+    w = m exp(8 asinh(s F)),   m = (t + sqrt(t^2 + 4)) / 2,   s = 1 / (1 + m),
 
 which leaves F smooth and bounded in tau = t / (3 + sqrt(t^2 + 4)), and take for F a quadratic
 B-spline in tau and z, continued in z by straight lines. The table's error affects mixing only: the
-spline rises in z, and its own inverse and derivatives are used.
+spline rises in z, and its own inverse and derivatives are used. Unlike exp(s F), that form
+takes only a square root, which the compiler can vectorise.
 """
 
 import math
@@ -29,7 +30,7 @@ def _tabulate() -> np.ndarray:
     # That cancels near zero, where w is the tail's log over the density at zero.
     near = -log_tail * np.sqrt(np.pi / 2) * special.erfcx(-np.minimum(t, 20) / np.sqrt(2))
     w, m = np.where(near * (1 + abs(t)) < 1e-3, near, w), (t + np.sqrt(t * t + 4)) / 2
-    return (1 + m) * np.log(w / m)
+    return (1 + m) * np.sinh(np.log(w / m) / 8)
 
 
 _TABLE = _tabulate()
@@ -77,19 +78,25 @@ def value_of(z: float, t: float) -> tuple[float, float, float, float, float]:
     f, f_z, f_zz = _spline(a[0], b[0], c[0], v)
     f_t, f_tz, _ = _spline(a[1], b[1], c[1], v)
     beyond = across - j - v
-    if abs(beyond) > 1e-8:
-        f, f_t, f_zz = f + beyond * f_z, f_t + beyond * f_tz, 0.0
-    w, s_slope, per_slope = m * math.exp(s * f), -m * s * m_slope, 1.0 / f_z
-    by_t, by_z = m_slope + s * (f * s_slope + f_t * speed), s * f_z * _PER_Z
-    jacobian_t = by_t + s_slope + f_tz * speed * per_slope
-    return w, w * by_t, w * by_z, jacobian_t, by_z + f_zz * _PER_Z * per_slope
+    f, f_t = f + beyond * f_z, f_t + beyond * f_tz
+    f_zz = f_zz if abs(beyond) < 1e-8 else 0.0
+    x, s_slope = s * f, -m * s * m_slope  # the second is that of log s
+    root = math.sqrt(1.0 + x * x)
+    w, per_root, per_slope = m * (root + x) ** 8, 1.0 / root, 1.0 / f_z
+    x_t, x_z = x * s_slope + s * f_t * speed, s * f_z * _PER_Z
+    # log(dw/dz) is log m + 8 asinh(x) - log(root) + log(x_z), and a constant.
+    by_x = (8.0 - x * per_root) * per_root
+    jacobian_t = m_slope + by_x * x_t + s_slope + f_tz * speed * per_slope
+    jacobian_z = by_x * x_z + f_zz * _PER_Z * per_slope
+    return w, w * (m_slope + 8.0 * per_root * x_t), w * 8.0 * per_root * x_z, jacobian_t, jacobian_z
 
 
 @kernel(error_model="numpy", forceinline=True, fastmath={"contract"})
 def score_of(w: float, t: float) -> float:
     """z for a value w."""
     m, s, place, _, _ = _centre(t)
-    (i, u), f, one = _locate(place, _TAU_CELLS), math.log(w / m) / s, np.uint64(1)
+    eighth = math.sqrt(math.sqrt(math.sqrt(w / m)))
+    (i, u), f, one = _locate(place, _TAU_CELLS), 0.5 * (eighth - 1.0 / eighth) / s, np.uint64(1)
     j, step = np.uint64(0), np.uint64(_Z_CELLS // 2)
     while step:
         edge = _along_tau(i, u, j + step)[0] + _along_tau(i, u, j + step + one)[0]

@@ -31,9 +31,9 @@ from econzoo.data.inefficiency import exponents
 from econzoo.numerics.compiling import kernel
 
 # What `derive` gives has a row for each layer, with these columns, and a last row with those below.
-SCALE, LINEAR, QUADRATIC, FILTER, COLOUR, VARIANCE, BLUR, SHRINK, GAIN = range(9)
+SCALE, LINEAR, QUADRATIC, FILTER, COLOUR, VARIANCE, BLUR, SHRINK, GAIN, TILT = range(10)
 LOG_NOISE, SPILLOVER, SHARING, DECAY_RATE, LEVEL, DENSITY = range(6)
-DERIVED = (LAYERS + 1, 9)
+DERIVED = (LAYERS + 1, 10)
 
 # Either scale between units may be near zero, so their log ratio has long exponential tails. It is
 # x sqrt(1 + x^2) in its coordinate x, whose tails are then normal.
@@ -108,9 +108,9 @@ def _place(position: np.ndarray, prior: Prior, scalars: np.ndarray) -> float:
     return density
 
 
-@kernel(error_model="numpy")
+@kernel(error_model="numpy", forceinline=True, fastmath=FAST)
 def log_determinant(spectrum: Spectrum, m: float) -> tuple[float, float]:
-    """log |I - m W|, and its derivative."""
+    """log |I - m W|, and its derivative. Inlined, it computes only what its caller uses."""
     value = slope = 0.0
     for k in range(spectrum.counts.size if m != 0.0 else 0):
         squared = 1.0 + m * (m * spectrum.squared[k] - 2.0 * spectrum.real[k])
@@ -152,7 +152,7 @@ def _filters(
         kappa_weight += weight * w
         chi += count * w * root * (1.0 - root)
         chi_weight += count * (w * root) ** 2
-    chi = min(max(chi / (chi_weight + 1e-9), -0.97), -0.9 * spectrum.lower)
+    chi = min(max(0.9 * chi / (chi_weight + 1e-9), -0.97), -0.9 * spectrum.lower)
     kappa /= kappa_weight + 1e-9
     return kappa, chi if spills else 0.0, share * (1.0 - kappa)
 
@@ -187,6 +187,7 @@ def derive(position: np.ndarray, target: Target, scalars: np.ndarray, out: np.nd
             edge = sd * math.exp(-log_normaliser)
             filters = _filters(target.spectrum, scalars, layer != EFFECT, variance, edge, rest)
             row[FILTER], row[COLOUR], row[GAIN] = filters
+            row[TILT] = (1.0 - quadratic * sd * sd) / (1.0 + variance / sum(rest))
             if target.pattern.cliques.value.size:  # whose totals are shrunk exactly
                 row[SHRINK], row[COLOUR] = min(max(-row[COLOUR], 0.0), 0.9), max(row[COLOUR], 0.0)
     lasting = scalars[LASTING] * math.exp(scalars[DECAY] * design.mean_age)

@@ -28,7 +28,7 @@ from econzoo.custom_steps.moves import hamiltonian, slices
 from econzoo.numerics.compiling import kernel
 
 # The Hamiltonian move holds nu, so it takes several turns with the innovations.
-_TAIL_TURNS = 3
+_TAIL_TURNS = 2
 # Where there is little noise the frontier meets the data like a wall. A limit on the force, in
 # standard deviations, keeps a leap into one from exploding. The move stays exact.
 _MOST_FORCE = 6.0
@@ -117,14 +117,18 @@ def _sweep(
     trial: State,
     tuning: Tuning,
 ) -> tuple[hamiltonian.Outcome, Sweep]:
-    present = target.prior.present
+    present, free = target.prior.present, tuning.drag.size == 0
     for turn in range(_TAIL_TURNS if present[TRANSIENT] and present[NU] else 1):
+        if present[NU]:
+            latent.draw_mixing(rng, target.design, state)
         latent.scan(rng, target.design, state)
         if present[NU] and not turn:
             latent.reflect_outliers(rng, target.design, state)
         if present[NU]:
-            latent.update_tails(rng, target, state)
-    if present[TRANSIENT]:
+            latent.update_tails(rng, target, state, free)
+    if present[NU]:
+        latent.draw_weights(rng, target.design, state)
+    if present[TRANSIENT] and free:
         latent.update_mean(rng, target, state)
 
     position = position_of(target, state)
@@ -141,20 +145,18 @@ def _sweep(
     for j in range(len(tuning.brackets)):
         density = _slice(rng, target, frame, state, tuning.brackets[j], position, density)
     add(1.0, tuning.drag, position)
-    new = evaluate(position, target, frame, state, LAST) if tuning.drag.size else density
+    new = density if free else evaluate(position, target, frame, state, LAST)
     return outcome, Sweep(position, gradient, new - density)
 
 
 @kernel(error_model="numpy")
-def settle(rng: np.random.Generator, target: Target, frame: Frame, state: State) -> None:
+def _settle(target: Target, frame: Frame, state: State) -> None:
     """Complete a state that was just loaded with what the model's variables imply."""
     wanted, gaps = state.gap_noise.copy(), target.design.gaps
     for _ in range(2):
         evaluate(position_of(target, state), target, frame, state, FIRST)
         for g in range(gaps.size):
             state.y[gaps[g]] += wanted[g] - state.gap_noise[g]
-    if target.prior.present[NU]:
-        latent.draw_mixing(rng, target.design, state)
 
 
 @kernel(error_model="numpy")
@@ -176,7 +178,7 @@ def run(
     """
     chances, diverging = np.zeros(len(trace)), np.zeros(len(trace), np.bool_)
     if loaded:
-        settle(rng, target, frame, state)
+        _settle(target, frame, state)
     for draw in range(len(trace)):
         for _ in range(sweeps):
             outcome, last = _sweep(rng, target, frame, state, trial, tuning)

@@ -55,6 +55,7 @@ from econzoo.custom_steps.frontier.kernels.types import (
     SHOCK,
     TRANSIENT,
     Arrays,
+    Design,
     State,
     Target,
     add,
@@ -62,6 +63,7 @@ from econzoo.custom_steps.frontier.kernels.types import (
     overwrite,
     precisions_of,
     scales_of,
+    sum_of_logs,
     total_of,
 )
 from econzoo.numerics.compiling import kernel
@@ -103,21 +105,33 @@ def position_of(target: Target, state: State) -> np.ndarray:
 
 
 @kernel(error_model="numpy", fastmath=FAST)
-def _collect(owner: np.ndarray, a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
-    """Sum a b over each value's cells."""
-    for j in range(out.size):
-        out[j] = 0.0
-    for c in range(owner.size):
-        out[owner[c]] += a[c] * b[c]
+def _collect(design: Design, layer: int, a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+    """Sum a b over each value's cells. A unit's are adjacent, and need no index."""
+    owner, run = design.owner[layer], np.uint64(a.size // out.size)
+    if layer == TRANSIENT:
+        for c in range(out.size):
+            out[c] = a[c] * b[c]
+    elif layer == SHOCK:
+        out[:] = 0.0
+        for c in range(owner.size):
+            out[owner[c]] += a[c] * b[c]
+    else:
+        for j in range(np.uint64(out.size)):
+            out[j] = dot(a[j * run : j * run + run], b[j * run : j * run + run])
 
 
 @kernel(error_model="numpy", fastmath=FAST)
 def _spread(
-    owner: np.ndarray, scale: float, a: np.ndarray, values: np.ndarray, out: np.ndarray
+    design: Design, layer: int, scale: float, a: np.ndarray, values: np.ndarray, out: np.ndarray
 ) -> None:
     """Add scale a times its value to each cell."""
-    for c in range(owner.size):
-        out[c] += scale * a[c] * values[owner[c]]
+    owner = design.owner[layer]
+    if layer == TRANSIENT:
+        for c in range(out.size):
+            out[c] += scale * a[c] * values[c]
+    else:
+        for c in range(out.size):
+            out[c] += scale * a[c] * values[owner[c]]
 
 
 @kernel(error_model="numpy")
@@ -172,6 +186,18 @@ def _set_coefficients(
 
 
 @kernel(error_model="numpy", fastmath=FAST)
+def _deviance(state: State, weight: np.ndarray) -> float:
+    """Of the innovations. Given `latent.draw_weights`, Student ones have two more degrees."""
+    degrees, precision = state.scalars[NU] + 2.0, state.scalars[NOISE] ** -2.0
+    terms = weight * state.innovation * state.innovation
+    if degrees == np.inf:
+        return precision * total_of(terms)
+    for c in range(terms.size):
+        terms[c] = 1.0 + precision / degrees * terms[c]
+    return (degrees + 1.0) * sum_of_logs(terms)
+
+
+@kernel(error_model="numpy", fastmath=FAST)
 def evaluate(position: np.ndarray, target: Target, frame: Frame, state: State, stage: int) -> float:
     """The log density at a position, to which this sets ``state``.
 
@@ -196,16 +222,16 @@ def evaluate(position: np.ndarray, target: Target, frame: Frame, state: State, s
             overwrite(tape[MEAN], tape[EXPECTED])  # and roughly what spills over
             spilt = total_of(tape[MEAN]) / tape.shape[1] * rho / (1.0 - rho)
             add(spilt, design.spills[layer], tape[EXPECTED])
-            _spread(design.owner[layer], -1.0, _weights(frame, layer)[0], tape[EXPECTED], rest)
+            _spread(design, layer, -1.0, _weights(frame, layer)[0], tape[EXPECTED], rest)
     for layer in range(LAYERS):
         if not present[layer]:
             continue
-        tape, owner, values = frame.tapes[layer], design.owner[layer], state[layer]
+        tape, values = frame.tapes[layer], state[layer]
         (loading, weight), signal, total = _weights(frame, layer), tape[SIGNAL], tape[TOTAL]
         information, expected = tape[INFORMATION], tape[EXPECTED]
         bounded, spatial = layer in (LASTING, TRANSIENT), present[RHO] and layer != SHOCK
-        _collect(owner, weight, loading, information)
-        _collect(owner, weight, rest, signal)
+        _collect(design, layer, weight, loading, information)
+        _collect(design, layer, weight, rest, signal)
         for j in range(signal.size):
             signal[j] /= information[j] + 1e-100
         scores, first = position[design.first_score[layer] :][: values.size], stage == FIRST
@@ -216,9 +242,9 @@ def evaluate(position: np.ndarray, target: Target, frame: Frame, state: State, s
             add(-1.0, tape[MEAN], total)
             spill(target, rho, values, total, False, tolerance)
         add(-1.0, expected, total)  # from here on, the total less its expectation
-        _spread(owner, -1.0, loading, total, rest)
+        _spread(design, layer, -1.0, loading, total, rest)
 
-    innovation, weight, squares = state.innovation, frame.cells[WEIGHT], 0.0
+    innovation = state.innovation
     overwrite(rest, innovation)
     if present[PSI]:
         overwrite(lag(target, rest, False), frame.cells[LAGGED_NOISE])
@@ -226,11 +252,9 @@ def evaluate(position: np.ndarray, target: Target, frame: Frame, state: State, s
         density += log_determinant(target.spectrum, psi)[0] * rest.size / design.units
     for g in range(design.gaps.size):
         state.gap_noise[g] = rest[design.gaps[g]]
-    for c in range(rest.size):
-        squares += weight[c] * innovation[c] * innovation[c]
     # The noise's terms are centred, so their slopes drop out of the sum of its log scales.
     density -= total_of(design.counted) * derived[LAYERS, LOG_NOISE]
-    return density - 0.5 * squares / state.scalars[NOISE] ** 2
+    return density - 0.5 * _deviance(state, frame.cells[WEIGHT])
 
 
 @kernel(error_model="numpy", fastmath=FAST)
@@ -271,10 +295,10 @@ def _through_layers(
     for layer in range(LAYERS - 1, -1, -1):
         if not present[layer]:
             continue
-        tape, owner = frame.tapes[layer], design.owner[layer]
+        tape = frame.tapes[layer]
         (loading, weight), by_signal = _weights(frame, layer), tape[BY_SIGNAL]
         bounded, spatial = layer in (LASTING, TRANSIENT), present[RHO] and layer != SHOCK
-        _collect(owner, loading, by_rest, tape[BY_EXPECTED])
+        _collect(design, layer, loading, by_rest, tape[BY_EXPECTED])
         by_value = np.zeros(by_signal.size)
         add(-1.0, tape[BY_EXPECTED], by_value)
         if bounded and spatial:
@@ -301,7 +325,7 @@ def _through_layers(
         if present[DECAY] or len(design.terms[NOISE]):
             by_decay = _through_weights(target, frame, layer, by_rest, by_log_weight)
             by_derived[LAYERS, DECAY_RATE] += by_decay
-        _spread(owner, 1.0, weight, by_signal, by_rest)
+        _spread(design, layer, 1.0, weight, by_signal, by_rest)
 
 
 @kernel(error_model="numpy", fastmath=FAST)
@@ -323,7 +347,7 @@ def _through_means(
         common = 0.0
         if layer in (LASTING, TRANSIENT):
             at_first = np.empty(mean.size)
-            _collect(owner, loading, by_rest, at_first)
+            _collect(design, layer, loading, by_rest, at_first)
             add(-1.0, at_first, by_expected)
             add(1.0, by_expected, by_mean)
             by_spilt = dot(design.spills[layer], by_expected) / (1.0 - rho)
@@ -346,9 +370,10 @@ def differentiate(position: np.ndarray, target: Target, frame: Frame, state: Sta
     gradient, by_derived = np.zeros(position.size), np.zeros(DERIVED)
     innovation, by_slopes, general = state.innovation, gradient[NU:], by_derived[LAYERS]
     by_rest, by_log_weight = np.empty(weight.size), np.empty(weight.size)
-    precision = state.scalars[NOISE] ** -2.0
+    precision, per_degree = state.scalars[NOISE] ** -2.0, 1.0 / (state.scalars[NU] + 2.0)
     for c in range(weight.size):
-        by_rest[c] = -precision * weight[c] * innovation[c]
+        pull = precision * weight[c] * innovation[c]
+        by_rest[c] = -pull * (1.0 + per_degree) / (1.0 + per_degree * pull * innovation[c])
         by_log_weight[c] = 0.5 * by_rest[c] * innovation[c]
     general[DENSITY] = 1.0
     general[LOG_NOISE] = -dot(by_rest, innovation) - total_of(design.counted)

@@ -88,7 +88,7 @@ class State(NamedTuple):
     gap_noise: np.ndarray
     y: np.ndarray  # by cell, like the next two
     innovation: np.ndarray
-    mixing: np.ndarray  # Student noise is normal given these gamma factors of its precision
+    mixing: np.ndarray  # the factors of the innovations' precisions that `latent` last drew
 
 
 RECORDED = State._fields.index("y")  # the fields before it are the model's variables
@@ -128,11 +128,14 @@ def add(scale: float, values: np.ndarray, out: np.ndarray) -> None:
 
 @kernel(error_model="numpy", fastmath=FAST)
 def sum_of_logs(values: np.ndarray) -> float:
-    """A log is dear, so take one for every four values."""
-    total, blocks = 0.0, values.size // 4
+    """A log is dear, so take one for every eight values."""
+    total, blocks = 0.0, values.size // 8
     for b in range(blocks):
-        total += math.log(values[4 * b] * values[4 * b + 1] * values[4 * b + 2] * values[4 * b + 3])
-    for c in range(4 * blocks, values.size):
+        product = 1.0
+        for k in range(8):
+            product *= values[8 * b + k]
+        total += math.log(product)
+    for c in range(8 * blocks, values.size):
         total += math.log(values[c])
     return total
 

@@ -31,13 +31,18 @@ def case(request):
     if step.target.pattern.cliques.value.size:  # where their totals are shrunk
         step.state.scalars[[RHO, PSI]] = 0.8, 0.1 * step.spec.spatial_error
 
-    def density():
+    def density(weighted=False):
+        """With the gamma factors of `draw_mixing`, or the weights of `draw_weights`."""
         values = step.values()
         if "nu" not in values:
             return logp(values)
         squares = innovations_of(values, step.spec, step.spec.y).ravel() ** 2
-        shape, rate = (values["nu"] + 1) / 2, (values["nu"] + squares) / 2
-        return logp(values) + np.nansum(stats.gamma.logpdf(step.state.mixing, shape, 0, 1 / rate))
+        nu, factors = values["nu"], step.state.mixing
+        if weighted:
+            terms = stats.lomax.logpdf((nu + 2) / factors - nu, (nu + 1) / 2, 0, nu + squares)
+        else:
+            terms = stats.gamma.logpdf(factors, (nu + 1) / 2, 0, 2 / (nu + squares))
+        return logp(values) + np.nansum(terms)
 
     return step, density
 
@@ -74,13 +79,13 @@ def test_the_transported_density_is_the_models_with_its_jacobian(case):
     before, (position, first, free) = deepcopy(step.values()), fix_frame(step)
     for name, value in step.values().items():
         np.testing.assert_allclose(value, before[name], atol=1e-9)
-    start = log_jacobian(step, position, free) + density()
+    start = log_jacobian(step, position, free) + density(weighted=True)
     change = 0.3 * free * np.random.default_rng(0).normal(size=position.size)
     end = step.target.design.first_score[0]
     change[end - step.state.beta.size + step.free : end] = 0  # within the constraints
     moved = evaluate(step, position + change)
     assert moved - first == pytest.approx(
-        log_jacobian(step, position + change, free) + density() - start, abs=1e-4
+        log_jacobian(step, position + change, free) + density(weighted=True) - start, abs=1e-4
     )
 
 

@@ -92,3 +92,31 @@ def test_little_noise_on_few_firms_gives_no_divergence():
     draw_chain(step, 1, tune=300, random_seed=1)
     drawn, statistics = step.draw(1000)
     assert not statistics["diverging"].any() and covers(drawn["sigma_noise"], 0.03)
+
+
+def test_waste_with_a_long_tail_is_found_from_a_start_that_calls_it_student_noise():
+    """By quadrature, that start's peak has about exp(-20) of the mass."""
+    rng, firm, year = np.random.default_rng(0), *np.indices((80, 6)).reshape(2, -1)
+    u = rng.exponential(0.2 * np.exp(-0.6 * (year - 2)))
+    table = pd.DataFrame({"firm": firm, "year": year, "y": u + rng.normal(0, 0.05, u.size)})
+    layout = {"kind": "cost", "weights": None, "unit": "firm", "time": "year"}
+    step = FrontierGibbs(model=models.spatial_frontier("y ~ C(year)", table, **layout))
+    start = {"nu": 2.1, "sigma_noise": 0.11, "mean_inefficiency": 0.04, "mode_inefficiency": 1.5}
+    drawn = draw_chain(step, 100, tune=100, random_seed=1, start=step.start() | start)
+    assert drawn["mean_inefficiency"].mean() == pytest.approx(u.mean(), abs=0.04)
+
+
+def test_a_cycle_beside_local_weather_is_no_spillover():
+    world = {"units": 36, "periods": 16, "rho": 0, "psi": 0.5, "mean_inefficiency": 0.01}
+    firms = data.simulate_frontier(**world, sigma_noise=0.03, random_seed=0)
+    y = (firms.data["y"] - firms.data["x"]).to_numpy().reshape(36, 16)
+    drawn = fit(y + np.random.default_rng(0).normal(0, 0.05, 16), weights=firms.weights)
+    assert covers(drawn["sigma_shock"], 0.05) and covers(drawn["psi"], 0.5)
+    assert np.median(drawn["rho"]) < 0.5
+
+
+def test_the_prior_does_not_lift_passing_waste_above_what_varies():
+    rng = np.random.default_rng(0)
+    u = rng.exponential(0.15, (80, 1)) + (passing := rng.exponential(0.005, (80, 4)))
+    drawn = fit(u + rng.normal(0, 0.01, u.shape))
+    assert drawn["mean_inefficiency"].mean() == pytest.approx(passing.mean(), abs=0.005)

@@ -48,11 +48,7 @@ def fitted(world):
         "weather": (weather + 0.25 * noise, {"weights": villages, "priors": "paper"}),
         "cycle": (usual + cycle, {}),
         "noise by size": (waste + 0.2 * np.exp(-0.6 * x) * noise, {}),
-        # Student noise would give this posterior a second peak, and one chain's verdict by chance.
-        "cycle in waste": (
-            waste * np.exp(-0.6 * (time - 2)) + 0.05 * noise,
-            dummies | {"errors": "normal"},
-        ),
+        "cycle in waste": (waste * np.exp(-0.6 * (time - 2)) + 0.05 * noise, dummies),
         "two slips": (usual + np.log(10) * (2.0 * (unit == 3) - (unit == 5)) * (time == 2), {}),
         "large firms waste": (usual + 0.5 * x.reshape(80, 6).mean(axis=1)[unit], {}),
         "noise alone": (0.5 * noise, {}),

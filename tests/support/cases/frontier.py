@@ -156,12 +156,26 @@ def by_nuts(model):
     return sample(model, 2000, 500, **options)
 
 
+def plain_call(sampler):
+    firms = data.simulate_frontier(periods=4, rho=0.5, sigma_noise=0.15, random_seed=1)
+    layout = {"weights": firms.weights, "unit": "unit", "time": "time"}
+    return models.spatial_frontier("y ~ x", firms.data, kind="cost", **layout)
+
+
+def by_the_peer(model):
+    """NUTS cannot enter the default priors' funnels in the model's own variables."""
+    from benchmarks.frontier import peer
+
+    return sample(peer(model), 6000, 700, nuts_sampler="nutpie", target_accept=0.9)
+
+
 constrained = partial(noisy_model, constraints=["x <= 0.95"], **PAPER)
 NO_FLOOR = dataclasses.replace(PRIORS, noise_floor=0)
 LATENT = ["effect", "inefficiency"]
 MORE_LATENT = ["shock", "persistent_inefficiency"]
 ADDED = ["psi", "nu", "mode_inefficiency", "mean_persistent", "delta", "delta_persistent"]
 PATHS = {
+    "the plain call": Path(plain_call, [*PARAMETERS, *ADDED[:4]], 500, reference=by_the_peer),
     "constrained": Path(constrained, [*PARAMETERS, *LATENT], reference=by_nuts),
     "paper's scheme": Path(
         constrained, PARAMETERS, 2000, sampler="paper", ours=by_pm_sample, reference="constrained"
