@@ -135,9 +135,9 @@ class FrontierGibbs(FusedStep):
     def draw(self, draws: int) -> Draws:
         if not self.tune:
             return self._run(self.tuning, draws)[0]
-        rivals = self.spec.spatial_error or self.spec.errors == "student"
-        if self.tuner.count == _BEFORE and rivals and self.state.transient.size:
+        if self.tuner.count == _BEFORE:
             self._choose_peak()
+            self.tuner.forget()
         return self._run(self.tuner.tuning(), 1)[0]
 
     def _drag(self, to: np.ndarray, sweeps: int) -> float:
@@ -173,11 +173,13 @@ class FrontierGibbs(FusedStep):
 
     def _choose_peak(self) -> None:
         """Climb each peak, and stay on the one with the most mass."""
-        first, *others = _GUESSES if self.spec.spatial_error else _GUESSES[1:]
+        spec = self.spec
+        if not (self.state.transient.size and (spec.spatial_error or spec.errors == "student")):
+            return
+        first, *others = _GUESSES if spec.spatial_error else _GUESSES[1:]
         peak, state = self._climb(*first)
         for guess in others:
             rival, upon = self._climb(*guess)
             if self._outweighs(rival, peak):
                 peak, state = rival, upon
         self.state = state
-        self.tuner.forget()

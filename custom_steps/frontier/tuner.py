@@ -20,7 +20,7 @@ from econzoo.custom_steps.moves.warm_up import WarmUp
 
 _USUAL_SWEEPS, _DRAWS_PER_EFFECTIVE = 2, 2.5
 _MOST_LEAPS = 24  # and twice as many on few cells, whose steps are short
-_LENGTH = 1.2  # of a trajectory, beyond one posterior standard deviation of the slowest direction
+_LENGTH = 2.2  # in posterior standard deviations of the slowest direction
 _BRACKET, _FEW_CELLS = 6.0, 300
 DRAGGED = [NOISE, MODE, RHO, PSI]  # the coordinates in which the posterior's peaks differ
 
@@ -43,13 +43,17 @@ class Tuner:
         self.brackets = _BRACKET * np.eye(sds.size)[sliced]
         self.curvatures, self._most_leaps = np.ones(LAYERS), _MOST_LEAPS * (2 if few else 1)
         self.count, self._cells, self._first = 0, design.counted.size, design.first_score
-        self.forget()
+        self.forget(settled=False)
 
-    def forget(self) -> None:
-        """Begin to learn afresh, from the present step and metric."""
+    def forget(self, settled: bool = True) -> None:
+        """Begin to learn afresh, from the present step and metric.
+
+        Only a ``settled`` chain's positions say how far the parameters spread.
+        """
+        self._settled = settled
         self.warm_up = WarmUp(self.warm_up.step, self.warm_up.root, target=self.warm_up.target)
         self.warm_up.longest_window = max(160, 8 * len(self.warm_up.root))
-        self.length = _LENGTH + 2.0
+        self.length = 1.5 * _LENGTH
         self.history: list[np.ndarray] = []  # 1 / nu, and the other parameters' coordinates
 
     def tuning(self, pull: np.ndarray | None = None) -> Tuning:
@@ -70,15 +74,16 @@ class Tuner:
         self.count += 1
         self.curvatures += 4 / (self.count + 10) * (squares - self.curvatures)
         self.history.append(np.r_[1 / nu, sweep.position[: gradient.size]])
-        if self.warm_up.learn(chance, gradient=gradient.copy()):
+        position = self.history[-1][1:] if self._settled else None
+        if self.warm_up.learn(chance, position, gradient.copy()):
             self._fit_length()
 
     def _fit_length(self) -> None:
-        """The metric whitens the parameters given the scores. Without them they spread further."""
+        """The metric lies between the parameters' spread given the scores and their whole one."""
         if len(self.history) > 50:
             settled = np.transpose(self.history[len(self.history) // 2 :])[1:]
             whitened = np.linalg.lstsq(self.warm_up.root, settled)[0]
-            self.length = _LENGTH + max(np.linalg.eigvalsh(np.cov(whitened))[-1], 1.0) ** 0.5
+            self.length = _LENGTH * max(np.linalg.eigvalsh(np.cov(whitened))[-1], 1.0) ** 0.5
 
     def finish(self) -> int:
         """Returns how many sweeps a draw needs, by the slowest parameter's autocorrelations."""

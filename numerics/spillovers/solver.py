@@ -95,7 +95,7 @@ def refine(
     if pattern.cliques.value.size:
         _within_cliques(pattern.cliques, rho, True, right, x)
         return
-    if 0.0 < abs(rho) < 0.99:
+    if 0.0 < abs(rho) < 0.99 and factors.rho[0] != rho:
         # Young's factor is sure to converge only for a positive definite matrix.
         root = math.sqrt(1.0 - rho * rho) if pattern.symmetric and rho > 0.0 else 0.0
         omega = 2.0 / (1.0 + root) if root > 0.0 else 1.0

@@ -144,6 +144,7 @@ def _weights(frame: Frame, layer: int) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel(error_model="numpy", fastmath=FAST)
 def _weigh(target: Target, frame: Frame, state: State) -> None:
+    """Write the cells' weights, and the information that they give on each layer's values."""
     design, precision, cells = target.design, precisions_of(target.design, state), frame.cells
     weight, loose, loading, loaded = cells[WEIGHT], cells[LOOSE], cells[LOADING], cells[LOADED]
     variance, share = state.scalars[NOISE] ** 2, 0.5 * target.prior.present[TRANSIENT]
@@ -153,6 +154,9 @@ def _weigh(target: Target, frame: Frame, state: State) -> None:
         weight[c] = precision[c] * variance
         loose[c] = weight[c] / (1.0 - share + share * weight[c])
         loaded[c] = loose[c] * loading[c]
+    for layer in range(LAYERS):
+        if target.prior.present[layer]:
+            _collect(design, layer, *_weights(frame, layer), frame.tapes[layer][INFORMATION])
 
 
 @kernel(error_model="numpy")
@@ -211,7 +215,8 @@ def evaluate(position: np.ndarray, target: Target, frame: Frame, state: State, s
     density += _set_coefficients(position, target, frame, state, stage == FIRST)
     rho, psi, rest = state.scalars[RHO], state.scalars[PSI], frame.cells[REST]
     tolerance = _tolerance(state) if stage == BETWEEN else TOLERANCE
-    _weigh(target, frame, state)
+    if stage == FIRST or present[DECAY] or len(design.terms[NOISE]):
+        _weigh(target, frame, state)
     overwrite(state.y, rest)
     for k in range(state.beta.size):
         add(-state.beta[k], design.x[k], rest)
@@ -230,7 +235,6 @@ def evaluate(position: np.ndarray, target: Target, frame: Frame, state: State, s
         (loading, weight), signal, total = _weights(frame, layer), tape[SIGNAL], tape[TOTAL]
         information, expected = tape[INFORMATION], tape[EXPECTED]
         bounded, spatial = layer in (LASTING, TRANSIENT), present[RHO] and layer != SHOCK
-        _collect(design, layer, weight, loading, information)
         _collect(design, layer, weight, rest, signal)
         for j in range(signal.size):
             signal[j] /= information[j] + 1e-100
