@@ -129,7 +129,10 @@ def simulate_outside(random_seed: Any, **options: Any) -> Simulation:
     rng = np.random.default_rng(random_seed)
     while True:
         drawn = outside_sampler(**options)(rng)
-        if (drawn["shares"] > 0).any(axis=0).all():
+        if not (drawn["shares"] > 0).any(axis=0).all():
+            continue
+        # A survey that seems to have rare purchases would be fitted at other expenditures.
+        if find_plan(model_of(drawn["shares"], **options)).problem.purchase_chance is None:
             return Simulation({name: drawn.pop(name) for name in ("shares", "responses")}, drawn)
 
 

@@ -304,7 +304,7 @@ class Chain(Draw):
         """Rescale a latent share that few of a cluster buy; returns the coefficients' conditional.
 
         As in a probit, the data say little of that scale and the shortfalls nearly all (Liu and
-        Wu 1999). The markets' effects are integrated out, and must be drawn next.
+        Sabatti 2000). The markets' effects are integrated out, and must be drawn next.
         """
         (lacking, k, good), old = self._most_lacked(), self._situation()
         if lacking < _MOST_ZEROS:

@@ -27,7 +27,8 @@ class EASIGibbs(FusedStep):
     Parameters
     ----------
     sweeps : int, optional
-        Sweeps per draw. By default warm-up chooses up to six, or eight for common slopes.
+        Sweeps per draw. By default warm-up chooses up to six, twelve where most of a cluster lacks
+        a good, or eight for common slopes.
     shared_start : bool
         Whether all chains begin about one partition of the households into clusters, which ``rng``
         seeds. By default each searches for its own, so that R-hat shows whether they agree.

@@ -272,3 +272,27 @@ def test_a_search_on_part_of_a_large_survey_finds_its_two_groups(monkeypatch):
         assert (first["A"] == again["A"]).all() and (first["A"] != other["A"]).all()
         # The groups lie 5.7 standard deviations apart.
         assert (first["cluster"][0] == survey.truth["cluster"]).mean() > 0.97
+
+
+def test_no_chain_loses_a_taste_group_of_a_small_survey():
+    survey = data.simulate_easi(500, random_seed=6)
+    step = EASIGibbs(model=models.easi(survey.data, **survey.columns))
+    for seed in range(3):
+        labels = draw_chain(step, 1, tune=10, random_seed=seed)["cluster"][0]
+        assert (labels == survey.truth["cluster"]).mean() > 0.95
+
+
+def test_information_is_found_again_when_a_remote_household_joins_a_cluster():
+    survey = data.simulate_easi(300, random_seed=1)
+    survey.data.loc[0, "expenditure"] *= 20
+    chain = moves.Chain(
+        EASIGibbs(model=models.easi(survey.data, **survey.columns)).problem,
+        np.random.default_rng(1),
+    )
+    chain.labels[100:] = 1
+    design = chain.spec.design(chain.utility, chain.exogenous)
+    kept = moves.Kept(chain.conditional(chain.groups()), design, chain.shrink)
+    chain.labels[np.abs(chain.utility[:100]).argmin()] = 1
+    assert kept.serves(chain.conditional(chain.groups()))
+    chain.labels[0] = 1
+    assert not kept.serves(chain.conditional(chain.groups()))
