@@ -156,7 +156,8 @@ class Conditional:
 
         def chunks() -> Iterator[tuple[slice, np.ndarray]]:
             # Whole markets at a time, so that nothing has a size of markets by parameters.
-            ends = np.cumsum(np.bincount(spec.market))
+            assert spec.market is not None
+            ends = np.bincount(spec.market).cumsum()
             edges = np.unique([*np.searchsorted(ends, np.arange(0, spec.size, CHUNK)), ends.size])
             for start, stop in pairwise(edges):
                 cross = np.zeros((stop - start, basis.shape[1], count, each))

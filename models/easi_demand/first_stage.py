@@ -98,7 +98,7 @@ def net_of_rare_purchases(survey: Survey, instruments: np.ndarray) -> Survey:
     """
     terms, chances = _expenditure_stage(survey, instruments)[1], np.ones(len(survey.goods))
     plain = replace(survey, survey_weights=None, survey_cluster=None)  # as in the likelihood
-    for good in np.flatnonzero(~survey.shares.all(axis=0)):
+    for good in np.flatnonzero(~survey.shares.all(axis=0)).tolist():
         if (chance := Chance(plain, terms, good)).levels[-2] > _SURE:
             chances[good] = chance.at(plain.counts)
     if chances.min() == 1:

@@ -23,6 +23,7 @@ from econzoo.models.easi_demand.likelihood import (
     Parameters,
 )
 
+Covariates = tuple[Any, Any, Any]  # log prices, log expenditure and any demographics
 DIMS = {
     "A": ("good", "price"),
     "B": ("good", "price"),
@@ -85,7 +86,7 @@ def _coefficients(spec: EASISpec) -> Any:
     return BoundedMatrixNormal("coefficients", *bounds, dims="coefficient")
 
 
-def _controls(spec: EASISpec, stage: PaperStage | None, given: tuple[Any, ...], theta: Any) -> Any:
+def _controls(spec: EASISpec, stage: PaperStage | None, given: Covariates, theta: Any) -> Any:
     """Each household's errors in the first stage, with no columns if there is none."""
     if not spec.stage_responses.size:
         return np.zeros((1, 0))
@@ -109,7 +110,7 @@ def _named_blocks(spec: EASISpec, theta: Any, mean: Any) -> dict[str, Any]:
     return {n: pm.Deterministic(n, blocks[n], dims=d) for n, d in DIMS.items() if n in blocks}
 
 
-def _common_slopes(spec: EASISpec, given: tuple[Any, ...], theta: Any) -> tuple[System, dict]:
+def _common_slopes(spec: EASISpec, given: Covariates, theta: Any) -> tuple[System, dict]:
     """The system and the parameters of tastes, where all households have one cost function."""
     frame, base = spec.coordinates, spec.base
     if spec.mixture:
@@ -139,7 +140,7 @@ def _common_slopes(spec: EASISpec, given: tuple[Any, ...], theta: Any) -> tuple[
     }
 
 
-def _own_slopes(spec: EASISpec, given: tuple[Any, ...], theta: Any) -> tuple[System, dict]:
+def _own_slopes(spec: EASISpec, given: Covariates, theta: Any) -> tuple[System, dict]:
     """The system and the parameters of tastes, where each cluster has its own cost function."""
     frame, base, own, count = spec.coordinates, spec.base, spec.spread, spec.n_components
     assert own is not None
