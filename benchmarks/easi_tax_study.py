@@ -1,6 +1,6 @@
 """A tax on top of another, by the plain call, against a population that no EASI model made.
 
-python -m benchmarks.easi_tax_study [world ...] [--replications 40]
+python -m benchmarks.easi_tax_study [world ...] [--replications 30]
 
 Households have Houthakker's addilog utility, so their true welfare is known.
 """
@@ -50,7 +50,6 @@ WORLDS = {
     "regions": World(MARKET, price_sd=0.15, regions=8, liking=[0.25, 0, 0], noise=0.005),
     "non-buyers": World({}, price_sd=0.25, users=0.3),
     "rare-purchases": World(INCOME, share=0.1, buying=0.25),
-    "non-buyers-instrumented": World(INCOME, share=0.1, users=0.5),
 }
 
 
@@ -179,7 +178,7 @@ def summary(found: list[dict[str, np.ndarray]], figure: str) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("worlds", nargs="*", default=list(WORLDS))
-    parser.add_argument("--replications", type=int, default=40, help="at least 5")
+    parser.add_argument("--replications", type=int, default=30, help="at least 5")
     options, rows = parser.parse_args(), []
     figures = ["own price", "burden", "revenue", "gaining"]
     harness.quieten()

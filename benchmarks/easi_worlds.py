@@ -27,11 +27,6 @@ def _corners(rng: np.random.Generator, n: int) -> Demand:
     return lambda p, x: np.maximum(wanted(p, x) - THRESHOLDS, 0.0)
 
 
-def _homogeneous_corners(rng: np.random.Generator, n: int) -> Demand:
-    corners = _corners(rng, n)
-    return lambda p, x: corners(p - (p @ TYPICAL)[:, None], x - p @ TYPICAL)
-
-
 def _abstainers(rng: np.random.Generator, n: int) -> Demand:
     wanted, buys = _multiplied(rng, n, 0.7), rng.random((n, 4)) > [0.3, 0.15, 0.0, 0.0]
     return lambda p, x: buys * wanted(p, x)
@@ -56,7 +51,6 @@ def _rare_purchases(rng: np.random.Generator, n: int) -> Demand:
 WORLDS = {
     "multiplied tastes": _multiplied,
     "multiplied tastes, with corners": _corners,
-    "corners, without money illusion": _homogeneous_corners,
     "some never buy": _abstainers,
     "skewed tastes, own responses": _own_responses,
     "the poor buy more rarely": _rare_purchases,
