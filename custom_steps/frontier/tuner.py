@@ -2,47 +2,42 @@
 
 import numpy as np
 
+from econzoo.custom_steps.frontier.kernels import types as at
 from econzoo.custom_steps.frontier.kernels.sweep import Sweep, Tuning
-from econzoo.custom_steps.frontier.kernels.types import (
-    EFFECT,
-    LASTING,
-    LASTING_MODE,
-    LAYERS,
-    MODE,
-    NOISE,
-    NU,
-    PSI,
-    RHO,
-    SHOCK,
-    Target,
-)
 from econzoo.custom_steps.moves.warm_up import WarmUp
 
 _USUAL_SWEEPS, _DRAWS_PER_EFFECTIVE = 2, 2.5
 _MOST_LEAPS = 24  # and twice as many on few cells, whose steps are short
 _LENGTH = 2.2  # in posterior standard deviations of the slowest direction
 _BRACKET, _FEW_CELLS = 6.0, 300
-DRAGGED = [NOISE, MODE, RHO, PSI]  # the coordinates in which the posterior's peaks differ
+_CAREFUL, _VAGUE = 0.92, 0.4  # a chance of acceptance, and a standard deviation of rho's logit
+DRAGGED = [
+    at.NOISE,
+    at.MODE,
+    at.RHO,
+    at.PSI,
+]  # the coordinates in which the posterior's peaks differ
 
 
 class Tuner:
     """Adapts the moves of one chain. The first ``free`` directions of beta feel no constraint."""
 
-    def __init__(self, target: Target, free: int) -> None:
+    def __init__(self, target: at.Target, free: int) -> None:
         design, present = target.design, target.prior.present
-        sds = np.full(NU, np.sqrt(2 / design.counted.sum()))
-        sds[[LASTING, EFFECT, SHOCK, LASTING_MODE]] = np.sqrt(2 / design.units)
+        sds = np.full(at.NU, np.sqrt(2 / design.counted.sum()))
+        sds[[at.LASTING, at.EFFECT, at.SHOCK, at.LASTING_MODE]] = np.sqrt(2 / design.units)
         slopes = [np.sqrt(2 / np.sum(terms**2, axis=1)) for terms in design.terms]
-        sds = np.r_[sds * present[:NU], *slopes, np.arange(len(design.x)) < free]
+        sds = np.r_[sds * present[: at.NU], *slopes, np.arange(len(design.x)) < free]
         few = design.counted.size <= _FEW_CELLS  # which may allow little noise, and so need care
-        self.warm_up = WarmUp(0.4, np.diag(sds)[:, sds > 0], target=0.92 if few else 0.8)
+        self.warm_up = WarmUp(0.4, np.diag(sds)[:, sds > 0], target=_CAREFUL if few else 0.8)
         # Slices serve what constraints feel, and the long tails of the ratios of scales.
-        sliced = list(range(NU + design.first_slope[-1] + free, sds.size))
-        sliced += [EFFECT] * int(present[LASTING] and present[EFFECT])
-        sliced += [NOISE] * int(few)
+        sliced = list(range(at.NU + design.first_slope[-1] + free, sds.size))
+        sliced += [at.EFFECT] * int(present[at.LASTING] and present[at.EFFECT])
+        sliced += [at.NOISE] * int(few)
         self.brackets = _BRACKET * np.eye(sds.size)[sliced]
-        self.curvatures, self._most_leaps = np.ones(LAYERS), _MOST_LEAPS * (2 if few else 1)
+        self.curvatures, self._most_leaps = np.ones(at.LAYERS), _MOST_LEAPS * (2 if few else 1)
         self.count, self._cells, self._first = 0, design.counted.size, design.first_score
+        self._fewest_sweeps = 1
         self.forget(settled=False)
 
     def forget(self, settled: bool = True) -> None:
@@ -59,10 +54,10 @@ class Tuner:
     def tuning(self, pull: np.ndarray | None = None) -> Tuning:
         """For the kernels. Given a step for ``DRAGGED`` in each sweep, the moves hold those."""
         axes, step = self.warm_up.root.T.copy(), float(self.warm_up.step)
-        brackets, drag = self.brackets, np.zeros(0 if pull is None else NU)
+        brackets, drag = self.brackets, np.zeros(0 if pull is None else at.NU)
         if pull is not None:
             axes[:, DRAGGED], drag[DRAGGED] = 0.0, pull
-            brackets = brackets[brackets[:, NOISE] == 0]
+            brackets = brackets[brackets[:, at.NOISE] == 0]
         spreads = np.repeat(np.r_[0.0, self.curvatures**-0.5], np.diff(self._first, prepend=0))
         length = min(self.length, self._most_leaps * step)
         return Tuning(axes, spreads, step, length, brackets, drag)
@@ -84,6 +79,8 @@ class Tuner:
             settled = np.transpose(self.history[len(self.history) // 2 :])[1:]
             whitened = np.linalg.lstsq(self.warm_up.root, settled)[0]
             self.length = _LENGTH * max(np.linalg.eigvalsh(np.cov(whitened))[-1], 1.0) ** 0.5
+            if settled[at.RHO].std() > _VAGUE:  # it will come near 1, where long steps stick
+                self.warm_up.target, self._fewest_sweeps = _CAREFUL, 4
 
     def finish(self) -> int:
         """Returns how many sweeps a draw needs, by the slowest parameter's autocorrelations."""
@@ -100,4 +97,5 @@ class Tuner:
             if lagged > 3.5 / np.sqrt(len(away)):
                 rate = max(rate, lagged ** (1 / lag))
         most = max(4, 12_000 // (self._cells + 500))  # few cells mix the worst, and cost the least
-        return int(min(np.ceil((1 + rate) / (1 - rate) / _DRAWS_PER_EFFECTIVE), most))
+        needed = np.ceil((1 + rate) / (1 - rate) / _DRAWS_PER_EFFECTIVE)
+        return int(np.clip(needed, self._fewest_sweeps, most))
