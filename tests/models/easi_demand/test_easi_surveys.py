@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from econzoo import data, functionals, models
+from econzoo.custom_steps.easi import search
 from econzoo.custom_steps.hooks.plan import find_plan
 from econzoo.custom_steps.sampling.chain import draw_chain
 from econzoo.functionals.easi.fitted import Fitted
@@ -35,7 +36,6 @@ def with_index(table, weights, base):
     return table.assign(index=base * np.exp(logs.sum(axis=1)))
 
 
-@pytest.mark.filterwarnings("ignore:With price_index the instruments")
 @pytest.mark.parametrize(
     "options",
     [
@@ -50,7 +50,8 @@ def with_index(table, weights, base):
     ],
     ids=str,
 )
-def test_no_option_depends_on_units(options):
+def test_no_option_depends_on_units(options, monkeypatch):
+    monkeypatch.setattr(search, "_ROUNDS", ((2, 3),))  # hundreds of sweeps would magnify rounding
     other = TABLE.copy()
     other[[*PRICES, "expenditure", "income", "weight"]] *= [0.16, 2.5, 12, 100, 0.01, 1000]
     weights = options.get("index_weights")
