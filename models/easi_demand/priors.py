@@ -69,7 +69,7 @@ class EASIPriors:
         own slopes and no ``taste_scale``, that is beyond the size which those residuals show.
     odd_share, odd_scale : float
         With own slopes, the prior probability that a household is an outlier, and how many times
-        as wide its errors then are, so that no single one can bend the fit.
+        as wide its errors then are. That weakens one household's pull on the fit.
     from_paper : bool
         Whether the factory's options default to the paper's, as :meth:`paper` has it.
     """

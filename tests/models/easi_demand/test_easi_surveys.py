@@ -182,20 +182,22 @@ def test_tastes_that_multiply_the_shares_mislead_only_common_slopes():
     assert distance(own["income"], truth) < z_limit(4) < distance(common["income"], truth)
 
 
-def test_one_misreported_purchase_does_not_bend_the_fit():
-    rng, n = np.random.default_rng(0), 4000
+def test_wide_enough_outliers_keep_one_misreported_purchase_from_bending_the_fit():
+    """Its error is 15 standard deviations, so the default width of 4 still lets it pull."""
+    rng, n = np.random.default_rng(0), 1500
     tight = rng.random(n) < 0.5
     spent = rng.lognormal(0, np.where(tight, 0.05, 0.15)[:, None], (n, 3))
     spent *= (rng.lognormal(7, 0.4, n) / spent.sum(axis=1))[:, None]
     spent[0, 0] *= 30
     table = frame(spent, rng.lognormal(0, 0.2, (n, 3)))
     columns = {"spending": list("abc"), "prices": ["pa", "pb", "pc"], "expenditure": "total"}
-    gaps = []
-    for priors in (None, models.EASIPriors(odd_share=0)):
-        model = models.easi(table, **columns, priors=priors)
-        curves = draw_chain(model, 100, tune=60, random_seed=1)["b"][:, 1:]  # flat in truth
-        gaps.append(np.abs(curves.mean(axis=0) / curves.std(axis=0)).max())
-    assert gaps[0] < z_limit(9) < gaps[1]
+    wide, none = (
+        draw_chain(models.easi(table, **columns, priors=priors), 100, tune=60, random_seed=1)["b"]
+        for priors in (models.EASIPriors(odd_scale=16), models.EASIPriors(odd_share=0))
+    )
+    curves = wide[:, 1:]  # flat in truth
+    assert np.abs(curves.mean(axis=0) / curves.std(axis=0)).max() < z_limit(9)
+    assert abs(wide[:, 3, 0].mean()) < none[:, 3, 0].mean() / 2
 
 
 def test_the_reference_household_has_the_shares_of_those_like_it():
