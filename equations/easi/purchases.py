@@ -5,6 +5,9 @@ A consumer buys a good in those weeks with the chance pi, and then 1 / pi times 
 good comes out of other spending. So let r be the residual of being a buyer, regressed on x with
 instruments. For the good's share w, Cov(r, x) is then (1 - pi) E[-log(1 - w)], and is zero if
 buyers differ only in their tastes. Half of the prior is on that case, and the rest is even in pi.
+
+Any other error in x adds its variance times minus the regression's slope. That would pass for
+rare purchases of a good that the rich buy less often, so such a slope is not used.
 """
 
 import numpy as np
@@ -50,7 +53,9 @@ def _scores(survey: Survey, instruments: np.ndarray, good: int) -> np.ndarray:
     predicted = fit(spending, np.column_stack([controls, instruments]))
     surprise, instrument = spending - predicted, predicted - fit(spending, controls)
     strength = weights @ instrument**2
-    residuals = bought - spending * (weights @ (instrument * bought) / strength)
+    if (slope := weights @ (instrument * bought) / strength) < 0:
+        return (bought - fit(bought, np.column_stack([controls, instrument]))) * surprise
+    residuals = bought - spending * slope
     residuals -= fit(residuals, controls)
     return residuals * (surprise - instrument * (weights @ surprise**2 / strength))
 
@@ -63,8 +68,13 @@ class Chance:
         excess = survey.weights @ _log_rise(shares)
         estimate = 1 - survey.weights @ scores / excess
         self.errors = 1 - scores / excess - estimate
-        parts, clusters = (survey.weights * self.errors)[:, None], survey.survey_cluster
-        self.sd = np.linalg.norm(parts if clusters is None else cluster_sums(parts, clusters))
+        parts, levels = (
+            (survey.weights * self.errors)[:, None],
+            (survey.survey_cluster, survey.market),
+        )
+        # Neighbours share tastes and means, so the error is the largest of those at each level.
+        sums = [parts, *(cluster_sums(parts, level) for level in levels if level is not None)]
+        self.sd = max(np.linalg.norm(each) for each in sums)
         self.grid = np.linspace(survey.weights @ (shares > 0), 1, _GRID + 1)
         logs = -0.5 * ((self.grid - estimate) / self.sd) ** 2
         logs[-1] += np.log(_GRID)

@@ -132,6 +132,9 @@ def _first_stage(fitted: Fitted) -> Iterator[Finding]:
     advice = f"The shares contradict the instruments, so income elasticities may be wrong: {cure}."
     p_value = stats.chi2.sf(squares, terms.shape[1])
     yield tested("first_stage", "chi-squared from least squares", squares, p_value, advice)
+    if (chances := fitted.spec.purchase_chance) is not None:  # so that the user sees what was found
+        label = f"a consumer's chance of buying {fitted.goods[chances.argmin()]!r}"
+        yield Finding("rare_purchases", label, chances.min(), True, "")
 
 
 def _concavity(idata: Sampled, fitted: Fitted) -> Finding:

@@ -97,7 +97,7 @@ def net_of_rare_purchases(survey: Survey, instruments: np.ndarray) -> Survey:
     cause of buying, and find little left for prices and means to explain.
     """
     terms, chances = _expenditure_stage(survey, instruments)[1], np.ones(len(survey.goods))
-    plain = replace(survey, survey_weights=None, survey_cluster=None)  # as in the likelihood
+    plain = replace(survey, survey_weights=None)  # as in the likelihood
     for good in np.flatnonzero(~survey.shares.all(axis=0)).tolist():
         if (chance := Chance(plain, terms, good)).levels[-2] > _SURE:
             chances[good] = chance.at(plain.counts)

@@ -8,7 +8,8 @@ import pytest
 import xarray as xr
 
 from econzoo import models, plots
-from econzoo.functionals import easi
+from econzoo.custom_steps.hooks.plan import find_plan
+from econzoo.functionals import diagnostics, easi
 from econzoo.functionals.easi.fitted import Fitted
 from econzoo.functionals.easi.groups import living_standards
 from support.proofs import z_limit
@@ -188,6 +189,16 @@ def test_instruments_tell_who_gains_where_half_bought_none(buyers, chance):
     assert found.std() < 0.05
 
 
+def test_an_error_in_expenditure_is_not_taken_for_rare_purchases_of_what_the_rich_give_up():
+    rng = np.random.default_rng(7)
+    tastes, prices, money = population(rng, 5000)
+    tastes[:, 0] = np.maximum(rng.normal(0.01, 0.04, 5000) - 0.03 * (np.log(money) - 5), 0)
+    table = table_of((tastes, prices, money * rng.lognormal(0, 0.3, 5000)))
+    table["income"] = money * rng.lognormal(0, 0.2, 5000)
+    model = models.easi(table, spending=GOODS, prices=PRICES, instruments="income")
+    assert find_plan(model).problem.purchase_chance is None
+
+
 def test_rare_purchases_give_the_elasticities_and_welfare_of_consumption():
     (people, table, idata), rise = diaries(1.0, 0.5), np.log([1.2, 1, 1])
     used, found = spent(*people), easi.elasticities(idata)
@@ -200,6 +211,7 @@ def test_rare_purchases_give_the_elasticities_and_welfare_of_consumption():
     }.items():
         assert distance(found[name], truth) < z_limit(21)
     assert found["marshallian"][..., 0, 0].std() < 0.1
+    assert "chance of buying 'fuel'" in str(diagnostics.check(idata))
 
     after = spent(people[0], people[1] + rise, people[2]).sum(axis=0)
     revenue = after @ [1 - 0.4 / 1.2, 0.2, 0.2] - used.sum(axis=0) @ [0.6, 0.2, 0.2]
