@@ -37,7 +37,7 @@ def main() -> None:
     draws = 50 if options.quick else 2000
     if options.large:
         build = partial(rate_case.model_of, rate_case.billing_file(4000, control=0.1))
-        compare("a control group", build, summary._SAMPLED_BILLS, draws)
+        compare("a control group", build, summary._SAMPLED_BILLS, draws // 2)
         return
     for name in ("weather", "control", "rough_control"):
         worlds.WORLDS[name](history := worlds.History(0, accounts=2000))

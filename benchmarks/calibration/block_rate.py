@@ -160,14 +160,24 @@ def choice_model(use: Any, free: bool = False, **options: Any) -> pm.Model:
 @cache
 def choice_prior(**options: Any) -> PriorSimulator:
     """Draws from that model's own prior."""
-    return PriorSimulator(choice_model(4 * (BILLS["use"] / 4).round(), **options))
+    use = 4 * (BILLS["use"] / 4).round() + 60 * options.get("free", False)
+    return PriorSimulator(choice_model(use, **options))
 
 
 def simulate_choice(random_seed: Any, **options: Any) -> Simulation:
-    """Readings from the prior."""
-    drawn, step = choice_prior(**options)(random_seed=random_seed), options.get("rounding")
-    use = np.exp(drawn.data["y"]) * (BILLS["months"].to_numpy() if "period" in options else 1.0)
-    return Simulation(use if step is None else step * np.round(use / step), drawn.truth)
+    """Readings from the prior that the factory accepts: choosing by data leaves ranks uniform."""
+    rng, step = np.random.default_rng(random_seed), options.get("rounding")
+    while True:
+        drawn = choice_prior(**options)(random_seed=rng)
+        use = np.exp(drawn.data["y"]) * (BILLS["months"].to_numpy() if "period" in options else 1.0)
+        use = use if step is None else step * np.round(use / step)
+        try:
+            choice_model(use, **options)
+        except ValueError as error:
+            if "free block" not in str(error):
+                raise
+        else:
+            return Simulation(use, drawn.truth)
 
 
 def build_choice(simulated: Simulation, **options: Any) -> pm.Model:

@@ -61,7 +61,8 @@ def santa_monica_figures(idata: Any, folder: Path) -> Iterator[Figure]:
 
 def _colombia(folder: Path) -> pd.DataFrame:
     homes = pd.read_csv(folder / "colombian_utilities.csv").query("Electricity > 0")
-    return homes.assign(price=np.exp(homes["LnPriceElect"]), income=np.exp(homes["Lnincome"]))
+    homes = homes.assign(price=np.exp(homes["LnPriceElect"]), income=np.exp(homes["Lnincome"]))
+    return homes.query("price * Electricity <= income")  # the factory refuses the other 15
 
 
 _HOMES = "IndSocio1 + IndSocio2 + Altitude + Nrooms + HouseholdMem + Children"

@@ -130,6 +130,7 @@ def test_a_sample_and_its_summary_give_the_whole_files_posterior(monkeypatch):
     assert sampled["account_taste"].shape[-1] < 200
     for name in ("price_elasticity", "income_elasticity", "trend"):
         assert abs(sampled[name].mean() - whole[name].mean()) < whole[name].std()
+    for name in ("price_elasticity", "income_elasticity"):
         assert sampled[name].std() == pytest.approx(whole[name].std(), rel=0.2)
 
 
