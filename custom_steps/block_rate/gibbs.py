@@ -157,8 +157,8 @@ class BlockRateGibbs(FusedStep):
         shapes = 0.7 * rng.standard_normal(self._widest.size - self._watched)
         if density.shapes.account_parts:
             # From a wide start the mixture takes the outliers for itself, and is slow to let go.
-            usual, rows = self.spec.usual, self.spec.fitted
-            gaps, times = y - usual.bills[rows], self.spec.history and self.spec.history.times
+            usual, rows, history = self.spec.usual, self.spec.fitted, self.spec.history
+            gaps, times = y - usual.bills[rows], None if history is None else history.times
             gaps = np.abs(gaps if times is None else within(times[rows], gaps))
             sds = [max(np.quantile(gaps, 0.68), 0.05 * usual.within), *split, usual.spread]
             if place := self._places.get("odd_shape"):
