@@ -68,10 +68,8 @@ class Chance:
         excess = survey.weights @ _log_rise(shares)
         estimate = 1 - survey.weights @ scores / excess
         self.errors = 1 - scores / excess - estimate
-        parts, levels = (
-            (survey.weights * self.errors)[:, None],
-            (survey.survey_cluster, survey.market),
-        )
+        parts = (survey.weights * self.errors)[:, None]
+        levels = survey.survey_cluster, survey.market
         # Neighbours share tastes and means, so the error is the largest of those at each level.
         sums = [parts, *(cluster_sums(parts, level) for level in levels if level is not None)]
         self.sd = max(np.linalg.norm(each) for each in sums)

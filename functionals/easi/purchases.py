@@ -65,7 +65,7 @@ class Consumption:
         if not self.goods.size:
             return
         self.rows, self.bought, self.change = chosen.rows, bought[:, self.goods], change
-        self.chances = [Chance(spec, spec.stage_regressors, good) for good in self.goods]
+        self.chances = [Chance(spec, spec.stage_regressors, good) for good in self.goods.tolist()]
         # One who consumes without buying does so as the buyer next below in living standards.
         order = np.argsort(living_standards(fitted)[chosen.rows], kind="stable")
         ranks = np.argsort(order)
