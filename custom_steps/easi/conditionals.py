@@ -133,8 +133,8 @@ def move_roots(
     has standard normals below the diagonal, and on it the roots of chi-squares.
     """
     moved = np.empty(roots.shape)
-    for k, root in enumerate(roots):
-        factor = cholesky(scales[k])
+    for k in range(len(roots)):
+        root, factor = roots[k], cholesky(scales[k])
         precision = inverse_from_cholesky(cholesky(root @ root.T))
         bartlett = cholesky(factor.T @ precision @ factor)
         for a in range(len(root)):
