@@ -104,12 +104,12 @@ WORLDS: dict[str, Callable[[Generator], Drawn]] = {
 def show(name: str, count: int, draws: int) -> None:
     """Print how well the firms are ranked and scored, and each parameter's bias and coverage."""
     orders, levels, errors = [], [], {}
-    for rng in map(np.random.default_rng, range(count)):
+    for rng in map(np.random.default_rng, range(100, 100 + count)):
         table, u, options, truth = WORLDS[name](rng)
         layout = {"unit": "firm", "time": "year", "weights": None}
         with warnings.catch_warnings(action="ignore"):
             model = models.spatial_frontier("y ~ x", table, kind="cost", **layout | options)
-        idata = harness.one_chain(model, draws, draws, rng)
+        idata = harness.one_chain(model, draws, draws // 2, rng)
         found = frontier.efficiency(idata).mean(("chain", "draw")).to_numpy()
         found, true = (
             x.reshape(len(found), -1).mean(axis=1) for x in (found, np.exp(-np.array(u)))
@@ -130,7 +130,7 @@ def show(name: str, count: int, draws: int) -> None:
 def main(quick: bool) -> None:
     """Print the figures."""
     for name in WORLDS:
-        show(name, *((2, 30) if quick else (40 if "weather" in name else 25, 200)))
+        show(name, *((2, 30) if quick else (60 if "weather" in name else 25, 300)))
 
 
 if __name__ == "__main__":
