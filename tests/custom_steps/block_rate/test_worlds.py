@@ -128,12 +128,13 @@ def test_the_response_may_differ_by_season():
 
 
 def test_thresholds_that_grow_with_dwellings_do_not_pass_for_a_price_effect():
-    rng = np.random.default_rng(0)
-    bills = pd.DataFrame({"p": np.exp(rng.integers(0, 8, 800) / 7), "n": rng.integers(1, 13, 800)})
+    rng, size = np.random.default_rng(0), 3200
+    prices = np.exp(rng.integers(0, 8, size) / 7)
+    bills = pd.DataFrame({"p": prices, "n": rng.integers(1, 13, size)})
     bills = bills.assign(high=1.8 * bills["p"], limit=12 * bills["n"])
-    tastes = 16 * bills["n"] * rng.lognormal(0, 0.4, 800)
+    tastes = 16 * bills["n"] * rng.lognormal(0, 0.4, size)
     use = np.clip(bills["limit"], tastes * bills["high"] ** -0.4, tastes * bills["p"] ** -0.4)
-    bills["use"] = use * rng.lognormal(0, 0.15, 800)
+    bills["use"] = use * rng.lognormal(0, 0.15, size)
     tariffs = data.ColumnTariff(["p", "high"], ["limit"])
     found, sd = distance(models.block_rate_demand("use ~ n", bills, tariffs=tariffs), -0.4)
     assert found < 3 and sd < 0.1
