@@ -46,7 +46,8 @@ def one_cluster(spec: EASISpec, rng: np.random.Generator, climbs: int = 5) -> Ch
     """
     chain = Chain(replace(spec, regular=False) if spec.regular else spec, rng)
     if spec.spread is not None:
-        chain.doubts, chain.widths = _doubts(chain), _doubts(chain)
+        chain.doubts = _doubts(chain)
+        chain.widths = chain.doubts.copy()
     for _ in range(climbs):
         chain.move_parameters()
         for each in (chain.thetas, chain.means, chain.roots):

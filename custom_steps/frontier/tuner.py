@@ -11,12 +11,8 @@ _MOST_LEAPS = 24  # and twice as many on few cells, whose steps are short
 _LENGTH = 2.2  # in posterior standard deviations of the slowest direction
 _BRACKET, _FEW_CELLS = 6.0, 300
 _CAREFUL, _VAGUE = 0.92, 0.4  # a chance of acceptance, and a standard deviation of rho's logit
-DRAGGED = [
-    at.NOISE,
-    at.MODE,
-    at.RHO,
-    at.PSI,
-]  # the coordinates in which the posterior's peaks differ
+# The coordinates in which the posterior's peaks differ.
+DRAGGED = [at.NOISE, at.MODE, at.RHO, at.PSI]
 
 
 class Tuner:
